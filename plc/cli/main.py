@@ -1,0 +1,74 @@
+"""The `plc` command: picks a subcommand, and turns the user's errors into one line.
+
+A subcommand is a module here with `EXAMPLE`, `add_arguments(parser)` and `run(args) -> int`.
+It imports numpy and the engine inside `run`, so that `--help` returns at once.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from plc import __version__
+from plc.errors import InputError
+from transports.errors import TransportError
+
+COMMANDS = {
+    "demo": "hear and see simulated loss being concealed",
+    "send": "send audio as paced packets, with simulated loss",
+    "relay": "receive packets, conceal the lost ones, and play or forward the audio",
+    "conceal": "conceal the lost packets of a file or folder, as a live stream would",
+    "inpaint": "repair a recording whose gaps are known",
+    "bench": "compare quality and CPU with other concealers",
+    "keygen": "make a CURVE key pair for ZeroMQ",
+}
+EXAMPLES = """examples:
+  plc demo
+  plc send talk.wav --to tcp://127.0.0.1:5555 --loss 0.1
+  plc relay --from tcp://127.0.0.1:5555 --to speaker
+  plc conceal lossy.wav mended.wav --trace lost.txt
+  plc inpaint damaged.wav mended.wav --gaps gaps.csv
+  plc bench clips/
+  plc keygen server"""
+
+
+def build_parser(chosen: str | None) -> argparse.ArgumentParser:
+    """The parser, with the options of the `chosen` command alone."""
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        prog="plc",
+        description="Packet-loss concealment for PCM audio.",
+        epilog=EXAMPLES,
+        formatter_class=layout,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"nmf-plc {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        # Abbreviated flags would become promises that any new flag could break.
+        command = commands.add_parser(
+            name, help=summary, description=summary, formatter_class=layout, allow_abbrev=False
+        )
+        if name == chosen:
+            module = import_module(f"plc.cli.{name}")
+            command.epilog = f"example:\n  {module.EXAMPLE}"
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    # Our matrices are small: more BLAS threads only spin, and take a core from the audio.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    args = build_parser(words[0] if words else None).parse_args(words or ["--help"])
+    try:
+        return args.run(args)
+    except (InputError, TransportError, OSError) as error:
+        print(f"plc {args.command}: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"plc {args.command}: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,98 @@
+"""Autoregressive models: sum_k a[k] x[t - k] = e[t], with a[0] = 1."""
+
+import numpy as np
+from scipy import fft
+
+from plc.model.jit import kernel
+
+# White noise this far below the signal keeps the fit stable on DC and on empty bands.
+_NOISE_FLOOR = 1e-9
+
+
+def burg(x: np.ndarray, order: int) -> np.ndarray:
+    """Burg's predictor a (order + 1,) for x (samples,), in O(order^2) after one FFT.
+
+    The order is capped at len(x) - 1.
+    """
+    x = np.ascontiguousarray(x, dtype=np.float64)
+    order = max(0, min(order, len(x) - 1))
+    if order == 0:
+        return np.ones(1)
+    size = fft.next_fast_len(len(x) + order + 1, real=True)
+    spectrum = fft.rfft(x, size)
+    lags = fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[: order + 2]
+    lags[0] *= 1.0 + _NOISE_FLOOR
+    return _burg_from_lags(x, x[::-1].copy(), lags, order)
+
+
+@kernel("f8[::1](f8[::1], f8[::1], f8[::1], i8)")
+def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order: int) -> np.ndarray:
+    """Vos's form of Burg's recursion.
+
+    With R the summed forward and backward covariance of x, it tracks g = R a, from which each
+    reflection is -(Ja . g) / (a . g). R loses one outer product at each end of x per order.
+    """
+    count = len(x)
+    a = np.zeros(order + 2)
+    a_mirror = np.zeros(order + 2)  # mirrors are right-aligned, so that loops run forwards
+    g = np.zeros(order + 2)
+    g_mirror = np.zeros(order + 2)
+    row = np.zeros(order + 2)  # R's last row without its diagonal, right-aligned
+    last = order + 1
+    a[0] = a_mirror[last] = 1.0
+    g[0] = g_mirror[last] = 2.0 * lags[0] - x[0] ** 2 - reverse[0] ** 2
+    g[1] = g_mirror[last - 1] = row[last] = 2.0 * lags[1]
+    for m in range(1, order + 1):
+        a_back, g_back = a_mirror[last - m :], g_mirror[last - m :]
+        cross = energy = 0.0
+        for i in range(m + 1):
+            cross += a_back[i] * g[i]
+            energy += a[i] * g[i]
+        if not abs(cross) < energy:
+            break
+        reflection = -cross / energy
+        head, tail = reverse[count - 1 - m :], x[count - 1 - m :]
+        forward = backward = 0.0
+        for i in range(m + 1):
+            ahead, behind = a[i], a_back[i]
+            a[i] = ahead + reflection * behind
+            a_back[i] = behind + reflection * ahead
+            forward += a[i] * head[i]
+            backward += a[i] * tail[i]
+        for i in range(m + 1):
+            g[i] += reflection * g_back[i] - forward * head[i] - backward * tail[i]
+        for i in range(m + 1):
+            g_back[i] = g[m - i]
+        edge = row[last - m :]
+        edge[0] = 2.0 * lags[m + 1]
+        older, first, final = edge[1:], x[m], reverse[m]
+        for i in range(m):
+            older[i] -= x[i] * first + reverse[i] * final
+        corner = 0.0
+        for i in range(m + 1):
+            corner += edge[i] * a[i]
+        g[m + 1] = g_mirror[last - m - 1] = corner
+    return a[: order + 1].copy()
+
+
+@kernel("f8[::1](f8[::1], f8[::1], f8[::1])")
+def synthesise(a: np.ndarray, past: np.ndarray, excitation: np.ndarray) -> np.ndarray:
+    """Continue `past` by driving 1 / A(z) with `excitation`. Zeros stand before a short past."""
+    order = len(a) - 1
+    held = min(order, len(past))
+    taps = a[held + len(excitation) : 0 : -1].copy()
+    span = len(taps)
+    x = np.zeros(span + len(excitation))
+    x[span - held : span] = past[len(past) - held :]
+    for t in range(len(excitation)):
+        recent = x[t : t + span]
+        total = 0.0
+        for i in range(span):
+            total += taps[i] * recent[i]
+        x[span + t] = excitation[t] - total
+    return x[span:]
+
+
+def extrapolate(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:
+    """The expected next `samples` after `past`."""
+    return synthesise(a, np.ascontiguousarray(past, dtype=np.float64), np.zeros(samples))

@@ -1,0 +1,1 @@
+"""The streaming engine. It has no clock, thread or I/O."""

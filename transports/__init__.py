@@ -1,0 +1,1 @@
+"""Packets in and out. Private to nmf-plc, and never imports plc."""
