@@ -1,0 +1,193 @@
+"""The public face of the streaming engine: checks, sample types and the look-ahead delay."""
+
+import numbers
+
+import numpy as np
+
+from plc.errors import InputError
+from plc.model import samples as arrays
+from plc.stream.engine import Engine, Stats
+from plc.stream.settings import Settings
+
+MAX_LOOKAHEAD_MS = 1000.0
+MAX_FILL_S = 60
+
+
+class Concealer:
+    """Conceals the lost samples of one stream, block by block.
+
+    Audio is (samples,) or (samples, channels), in float32, float64 or int16, and comes back in
+    the shape and type that it went in. One thread at a time may use an instance.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int,
+        channels: int = 1,
+        *,
+        lookahead_ms: float = 0.0,
+        settings: Settings | None = None,
+    ) -> None:
+        self._rate = arrays.check_rate(sample_rate)
+        self._channels = arrays.whole_number("channels", channels, 1, arrays.MAX_CHANNELS)
+        if not (isinstance(lookahead_ms, numbers.Real) and 0 <= lookahead_ms <= MAX_LOOKAHEAD_MS):
+            raise InputError(
+                f"lookahead_ms is {lookahead_ms!r}; give a number from 0 to {MAX_LOOKAHEAD_MS:g}"
+            )
+        if not isinstance(settings, Settings | None):
+            raise InputError(f"settings is {settings!r}; give a plc.Settings, or None")
+        self._latency = int(float(lookahead_ms) * self._rate / 1000 + 0.5)
+        self._settings = settings or Settings()
+        self.reset()
+
+    @property
+    def latency_samples(self) -> int:
+        """How far the output of `process` runs behind its input."""
+        return self._latency
+
+    @property
+    def stats(self) -> Stats:
+        """The counters since the last `reset`, for audio that has left the look-ahead."""
+        return self._engine.stats()
+
+    def reset(self) -> None:
+        """Forget the stream, as if newly made."""
+        self._engine = Engine(self._rate, self._channels, self._settings)
+        self._waiting = np.zeros((0, self._channels))  # the look-ahead; NaN stands for lost
+        self._dtype: np.dtype = np.dtype(np.float32)
+        self._ndim = 1 if self._channels == 1 else 2
+
+    def process(self, block: np.ndarray, lost: bool | np.ndarray = False) -> np.ndarray:
+        """Take a block, and return as many samples, `latency_samples` behind.
+
+        `lost` is one flag for the block or one a sample. A block with NaN or infinity in a
+        received sample is lost whole.
+        """
+        block = self._checked(block, "block")
+        audio = _with_nan_where_lost(block, lost)
+        self._dtype, self._ndim = block.dtype, block.ndim
+        self._waiting = np.concatenate([self._waiting, audio]) if self._latency else audio
+        out = self._release(max(0, len(self._waiting) - self._latency))
+        return self._as_given(out, len(block))
+
+    def flush(self) -> np.ndarray:
+        """Return the last `latency_samples` samples, which the look-ahead still holds."""
+        return self._as_given(self._release(len(self._waiting)), self._latency)
+
+    def fill(
+        self,
+        samples: int,
+        future: np.ndarray | None = None,
+        *,
+        future_offset: int = 0,
+        hurry: bool = False,
+    ) -> np.ndarray:
+        """Conceal `samples` now, for a caller with a jitter buffer of its own.
+
+        `future` is later audio that is already at hand, and starts `future_offset` lost samples
+        after this fill ends; NaN in it marks loss too. It still goes to `process` in its turn.
+        `hurry` asks for the cheap fallback in place of the model.
+        """
+        self._require_no_lookahead("fill")
+        samples = arrays.whole_number("samples", samples, 0, MAX_FILL_S * self._rate)
+        offset = arrays.whole_number("future_offset", future_offset, 0, 2**53)
+        later = self._waiting
+        if future is not None:
+            future = self._checked(future, "future")
+            self._dtype, self._ndim = future.dtype, future.ndim
+            later = arrays.to_float(future)
+        return self._as_given(self._engine.conceal(samples, later, offset, hurry), samples)
+
+    def correct(self, block: np.ndarray, *, age_samples: int) -> None:
+        """Put a packet that came too late to play into the history that later fills use.
+
+        Its first sample lies `age_samples` before the end of the audio returned so far.
+        """
+        self._require_no_lookahead("correct")
+        audio = arrays.to_float(self._checked(block, "block"))
+        age = arrays.whole_number("age_samples", age_samples, 0, 2**53)
+        if np.isfinite(audio).all():
+            self._engine.correct(audio, age)
+
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of the sliding model's W (bins, components) and H (components, frames).
+
+        The bins run evenly from 0 Hz to half the sample rate, and the frames from old to new.
+        """
+        return self._engine.factors()
+
+    def _release(self, count: int) -> np.ndarray:
+        """Run the oldest `count` waiting samples through the engine."""
+        audio, self._waiting = self._waiting, self._waiting[count:].copy()
+        lost = np.isnan(audio[:count, 0])
+        if not lost.any():
+            return self._engine.receive(audio[:count])
+        edges = [0, *(np.flatnonzero(lost[1:] != lost[:-1]) + 1).tolist(), count]
+        return np.concatenate(
+            [
+                self._engine.conceal(stop - start, audio[stop:], 0, hurry=False)
+                if lost[start]
+                else self._engine.receive(audio[start:stop])
+                for start, stop in zip(edges, edges[1:], strict=False)
+            ]
+        )
+
+    def _as_given(self, audio: np.ndarray, count: int) -> np.ndarray:
+        """`audio` in the caller's type, after the silence that the look-ahead starts with."""
+        if len(audio) < count:
+            audio = np.concatenate([np.zeros((count - len(audio), self._channels)), audio])
+        return arrays.from_float(audio, self._dtype, self._ndim)
+
+    def _checked(self, block: np.ndarray, name: str) -> np.ndarray:
+        block = arrays.check_audio(block, name)
+        if (block.shape[1] if block.ndim == 2 else 1) != self._channels:
+            raise InputError(
+                f"{name} has shape {block.shape}; this Concealer takes (samples, {self._channels})"
+            )
+        return block
+
+    def _require_no_lookahead(self, method: str) -> None:
+        if self._latency:
+            raise InputError(f"{method}() needs lookahead_ms=0; with look-ahead, use process()")
+
+
+def _with_nan_where_lost(block: np.ndarray, lost: bool | np.ndarray) -> np.ndarray:
+    if isinstance(lost, bool) or np.ndim(lost) == 0:
+        if not isinstance(lost, bool):
+            lost = arrays.check_flags(np.reshape(lost, 1), 1, "lost", "block")[0]
+        kept: slice | np.ndarray = slice(0 if lost else None)
+    else:
+        kept = ~arrays.check_flags(lost, len(block), "lost", "sample")
+    received = block[kept]
+    audio = np.full((len(block), block.shape[1] if block.ndim == 2 else 1), np.nan)
+    if np.isfinite(received).all():
+        audio[kept] = arrays.to_float(received)
+    return audio
+
+
+def conceal(
+    audio: np.ndarray,
+    sample_rate: int,
+    lost: np.ndarray,
+    *,
+    packet_size: int,
+    lookahead_ms: float = 0.0,
+    settings: Settings | None = None,
+) -> np.ndarray:
+    """Conceal a whole recording as a live stream would, with the latency removed.
+
+    `lost` has one flag a packet of `packet_size` samples; the last packet may be short.
+    """
+    audio = arrays.check_audio(audio)
+    channels = audio.shape[1] if audio.ndim == 2 else 1
+    concealer = Concealer(sample_rate, channels, lookahead_ms=lookahead_ms, settings=settings)
+    size = arrays.whole_number("packet_size", packet_size, 1, MAX_FILL_S * int(sample_rate))
+    starts = range(0, len(audio), size)
+    flags = arrays.check_flags(lost, len(starts), "lost", f"packet of {size} samples")
+    out = np.empty((len(audio) + concealer.latency_samples, *audio.shape[1:]), audio.dtype)
+    for start, flag in zip(starts, flags.tolist(), strict=True):
+        packet = audio[start : start + size]
+        out[start : start + len(packet)] = concealer.process(packet, flag)
+    if len(audio):
+        out[len(audio) :] = concealer.flush()
+    return out[concealer.latency_samples :]
