@@ -1,0 +1,38 @@
+"""Options that several commands share."""
+
+import argparse
+
+from plc.errors import InputError
+
+MIN_PACKET_MS, MAX_PACKET_MS = 1.0, 200.0
+
+
+def add_packet_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument(
+        "--packet-ms", type=float, metavar="N", help="a packet's duration, 1 to 200 (default: 20)"
+    )
+    group.add_argument(
+        "--packet-size", type=int, metavar="N", help="a packet's length in samples, instead"
+    )
+
+
+def packet_size(args: argparse.Namespace, sample_rate: int, *, default: int | None = None) -> int:
+    """The samples a packet that `args` ask for; failing that `default`, or 20 ms."""
+    from transports.traces import DEFAULT_PACKET_MS, samples_in
+
+    if args.packet_size is not None:
+        low, high = int(MIN_PACKET_MS * sample_rate / 1000), samples_in(MAX_PACKET_MS, sample_rate)
+        if not low <= args.packet_size <= high:
+            raise InputError(
+                f"--packet-size is {args.packet_size}; at {sample_rate} Hz give {low} to {high} "
+                f"samples, which is {MIN_PACKET_MS:g} to {MAX_PACKET_MS:g} ms"
+            )
+        return args.packet_size
+    if args.packet_ms is None:
+        return default or samples_in(DEFAULT_PACKET_MS, sample_rate)
+    if not MIN_PACKET_MS <= args.packet_ms <= MAX_PACKET_MS:
+        raise InputError(
+            f"--packet-ms is {args.packet_ms:g}; give {MIN_PACKET_MS:g} to {MAX_PACKET_MS:g}"
+        )
+    return samples_in(args.packet_ms, sample_rate)

@@ -1,0 +1,61 @@
+"""A progress bar for a terminal. Anywhere else it writes nothing."""
+
+import os
+import sys
+import time
+from typing import Self
+
+_REDRAW_S = 0.1
+_BAR_CELLS = 30
+
+
+class Progress:
+    """Work of `total` units, shown on standard error and wiped at the end."""
+
+    def __init__(self, total: float, label: str) -> None:
+        self._total, self._done = total, 0.0
+        self._label = "".join(letter if letter.isprintable() else "?" for letter in label)
+        self._stream = sys.stderr
+        self._shown = self._stream is not None and self._stream.isatty()
+        self._started_s = self._drawn_s = time.monotonic()
+        self._width = 0
+
+    def advance(self, amount: float = 1) -> None:
+        self._done += amount
+        if self._shown and time.monotonic() - self._drawn_s >= _REDRAW_S:
+            self._draw()
+
+    def say(self, message: str) -> None:
+        """Print a line on standard error, clear of the bar."""
+        self._show("")
+        print(message, file=self._stream)
+        self._draw()
+
+    def __enter__(self) -> Self:
+        self._draw()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._show("")
+
+    def _draw(self) -> None:
+        if not self._shown:
+            return
+        self._drawn_s = time.monotonic()
+        share = min(1.0, self._done / self._total) if self._total > 0 else 1.0
+        status = f"{share:4.0%}"
+        if 0 < share < 1:
+            left_s = round((self._drawn_s - self._started_s) * (1 - share) / share)
+            status += f"  {left_s // 60}:{left_s % 60:02d} left"
+        # A line that wraps cannot be redrawn.
+        columns = (os.get_terminal_size(self._stream.fileno()).columns or 80) - 1
+        label = self._label[: max(0, columns // 2 - 10)]
+        cells = max(0, min(_BAR_CELLS, columns - len(label) - 21))
+        bar = ("#" * int(share * cells)).ljust(cells, "-")
+        self._show(f"{label} [{bar}] {status}"[:columns])
+
+    def _show(self, line: str) -> None:
+        if self._shown:
+            self._stream.write(f"\r{line.ljust(self._width)}" + ("" if line else "\r"))
+            self._stream.flush()
+            self._width = len(line)

@@ -1,0 +1,64 @@
+"""Writing a file so that it appears whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from transports.errors import TransportError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield an empty temporary file, with `path`'s suffix, that replaces `path` on success.
+
+    A symbolic link is followed. A device or a pipe cannot be replaced, and is yielded itself.
+    """
+    given = Path(path)
+    if given.is_dir():
+        raise TransportError(f"{given} is a folder; give a file name")
+    if given.exists() and not given.is_file():
+        yield given
+        return
+    target = Path(os.path.realpath(given))
+    if not target.parent.is_dir():
+        raise TransportError(f"cannot write {given}: its folder does not exist; create it first")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise TransportError(f"cannot write {given}: it is read-only; choose another name")
+    temporary = target.with_name(f".partial-{secrets.token_hex(6)}{given.suffix[:16]}")
+    try:
+        try:
+            temporary.touch(exist_ok=False)
+            if target.exists():
+                shutil.copymode(target, temporary)
+        except OSError as error:
+            raise write_failure(given, error) from error
+        yield temporary
+        try:
+            # Without this, a power cut after the rename could leave an empty file.
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            temporary.replace(target)
+        except OSError as error:
+            raise write_failure(given, error) from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Replace `path` by `text` in UTF-8."""
+    with replacing(path) as temporary:
+        try:
+            temporary.write_text(text, encoding="utf-8", errors="replace")
+        except OSError as error:
+            raise write_failure(path, error) from error
+
+
+def write_failure(path: PathLike, error: OSError) -> TransportError:
+    cause = error.strerror or error
+    return TransportError(f"cannot write {path}: {cause}; make room or choose another place")

@@ -1,0 +1,274 @@
+"""Gap lists: a loss trace, an Audacity label file, or a table of start and end times."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from transports import text as texts
+from transports import traces
+from transports.atomic import PathLike
+from transports.errors import TransportError
+from transports.text import Line, line_error, quoted
+
+_ROLES = {
+    "start": {"start", "begin", "beginning", "from", "onset", "tmin"},
+    "end": {"end", "stop", "to", "offset", "finish", "tmax"},
+    "length": {"duration", "length", "dur", "len"},
+}
+_UNITS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
+    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), "ms"),
+    **dict.fromkeys(("sample", "samples"), "samples"),
+}
+_OTHER_UNITS = {
+    "us",
+    "ns",
+    "microseconds",
+    "min",
+    "minutes",
+    "frame",
+    "frames",
+    "packet",
+    "packets",
+}
+_TIME = re.compile(r"(?:(?:(\d{1,9}):)?(\d{1,9}):)?(\S+?)\s*([a-z]*)", re.IGNORECASE)
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_SPACED_DECIMAL_COMMAS = re.compile(r"\s*[\d:]+(,\d+)?,?\s+[\d:]+(,\d+)?(\s.*)?")
+# An end that was rounded to a millisecond may lie this far past the audio's.
+_END_SLACK_S = 0.001
+_HEADER_ADVICE = "add a header line that names the 'start' and 'end' columns"
+
+
+@dataclass(frozen=True)
+class _Column:
+    index: int
+    unit: str = "s"
+
+
+@dataclass(frozen=True)
+class _Layout:
+    start: _Column = _Column(0)
+    end: _Column = _Column(1)
+    end_is_length: bool = False
+    width: int | None = None  # of the header, where there is one
+
+
+def read_gaps(
+    path: PathLike, sample_rate: int, samples: int, *, packet_size: int | None = None
+) -> list[tuple[int, int]]:
+    """The (start, stop) samples of each gap, in order, with gaps that touch joined.
+
+    `packet_size` is for a loss trace, and is 20 ms by default.
+    """
+    text = texts.read_text(path)
+    lines = texts.content_lines(text)
+    if not any(_named_layout(line, path) for line in lines[:20]) and traces.looks_like_trace(text):
+        size = packet_size or traces.samples_in(traces.DEFAULT_PACKET_MS, sample_rate)
+        flags = traces.fit_trace(traces.parse_trace(text, path), path, samples, sample_rate, size)
+        return [(start * size, min(stop * size, samples)) for start, stop in traces.runs(flags)]
+    layout, rows = _read_table(lines, path)
+    gaps = [_gap(line, cells, layout, path, sample_rate, samples) for line, cells in rows]
+    return _join(gaps)
+
+
+def _read_table(lines: list[Line], path: PathLike) -> tuple[_Layout, list[tuple[Line, list[str]]]]:
+    # Audacity puts a label's frequency range on a line that starts with a backslash.
+    lines = [line for line in lines if not line.text.startswith("\\")]
+    headers = (i for i, line in enumerate(lines[:20]) if _named_layout(line, path))
+    header = next(headers, None)
+    if header is not None and not any(_starts_with_time(line) for line in lines[:header]):
+        layout = _named_layout(lines[header], path)
+        assert layout is not None
+        delimiter = texts.find_delimiter([lines[header]])
+        body = [line for line in lines[header + 1 :] if line.text != lines[header].text]
+        if layout.width == 2 and body:
+            delimiter = _delimiter(body)
+    else:
+        first = next((i for i, line in enumerate(lines) if _holds_times(line)), None)
+        if first is None:
+            raise TransportError(
+                f"{path} holds no gaps; give a start and an end in seconds on each line, "
+                "Audacity labels, or a loss trace"
+            )
+        layout, body = _Layout(), lines[first:]
+        delimiter = _delimiter(body)
+    rows = [(line, _cells(line.text, delimiter)) for line in body]
+    if layout.width in (None, 2) and len(rows) == 1:
+        rows = _unbroken(*rows[0])
+    for line, cells in rows:
+        _check_width(line, cells, layout, delimiter, path)
+    _check_decimal_marks(rows, layout, path)
+    return layout, rows
+
+
+def _named_layout(line: Line, path: PathLike) -> _Layout | None:
+    """The layout that `line` gives, if it is a header with a start and an end or a length."""
+    if len(line.text) > 1000 or _starts_with_time(line):
+        return None
+    delimiter = texts.find_delimiter([line])
+    text = re.sub(r"\s+(?=[(\[]|time\b)", "_", line.text) if delimiter == " " else line.text
+    names = [texts.header_words(cell) for cell in texts.split_cells(text, delimiter)]
+    if delimiter == " " and (len(names) > 4 or _holds_times(line)):  # a title, or a row
+        return None
+    found = {
+        role: [i for i, name in enumerate(names) if words.intersection(name)]
+        for role, words in _ROLES.items()
+    }
+    second = found["end"] or found["length"]
+    if not found["start"] or not second or found["start"][0] == second[0]:
+        return None
+    if delimiter == " " and (["from"] in names or ["to"] in names) and len(names) > 2:
+        return None
+    pair = found["start"][0], second[0]
+    if odd := _OTHER_UNITS.intersection(names[pair[0]] + names[pair[1]]):
+        raise line_error(path, line, f"times in {odd.pop()} are not read; use s, ms or samples")
+    units = [next((_UNITS[word] for word in names[i] if word in _UNITS), None) for i in pair]
+    # A start and an end share their unit. A length often has one of its own.
+    usual = (found["end"] and (units[0] or units[1])) or "s"
+    start, end = _Column(pair[0], units[0] or usual), _Column(pair[1], units[1] or usual)
+    return _Layout(start, end, not found["end"], len(names))
+
+
+def _tokens(line: Line) -> list[str]:
+    return re.findall(r"""[^\s,;|"']+""", line.text)
+
+
+def _starts_with_time(line: Line) -> bool:
+    return all(_parse_time(token) for token in _tokens(line)[:2])
+
+
+def _holds_times(line: Line) -> bool:
+    """Whether the line is a row of data, perhaps a faulty one, and not a title."""
+    tokens = _tokens(line)
+    times = sum(_parse_time(token) is not None for token in tokens)
+    return (
+        bool(times)
+        and (_starts_with_time(line) or 2 * times >= len(tokens))
+        and (times > 1 or bool(re.search(r"\d[.,]\d|^\W*\d", line.text)))
+    )
+
+
+def _delimiter(body: list[Line]) -> str:
+    delimiter = texts.find_delimiter(body)
+    spaced = all(_SPACED_DECIMAL_COMMAS.fullmatch(line.text) for line in body)
+    return " " if delimiter == "," and spaced else delimiter
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        text = re.sub(r"(?<=\d)\s+(?=(m?s|samples)\b)", "", text)
+    cells = texts.split_cells(text, delimiter)
+    return [cell.rstrip(",") for cell in cells] if delimiter == " " else cells
+
+
+def _unbroken(line: Line, cells: list[str]) -> list[tuple[Line, list[str]]]:
+    """A row a gap, where one line holds the rising starts and ends of several."""
+    parts = _tokens(line) if "." in line.text else cells
+    times = [number for part in parts if (number := texts.parse_number(part)) is not None]
+    fractional = any(re.search("[.,]", part) for part in parts)
+    pairs = len(times) == len(parts) >= 4 and len(parts) % 2 == 0 and times == sorted(times)
+    if pairs and fractional:
+        return [(line, parts[i : i + 2]) for i in range(0, len(parts), 2)]
+    return [(line, cells)]
+
+
+def _check_width(
+    line: Line, cells: list[str], layout: _Layout, delimiter: str, path: PathLike
+) -> None:
+    """Refuse a row whose start and end could be other cells than we would take."""
+    if len(cells) <= max(layout.start.index, layout.end.index):
+        raise line_error(path, line, f"{quoted(line.text)} lacks a start or an end; give both")
+    extra = cells[layout.width or 2 :]
+    if layout.width is not None:
+        doubtful = bool(extra) and (delimiter == "," or _parse_time(extra[0]) is not None)
+    else:
+        # A number may be a label, but after a whole number it may be the end: "1,0.5,0.6".
+        numbers = [cell for cell in extra[:2] if texts.parse_number(cell) is not None]
+        whole = cells[0].isdigit() or (delimiter == "," and cells[1].isdigit())
+        doubtful = bool(numbers) and numbers[0] == extra[0] and (whole or len(numbers) > 1)
+        doubtful = doubtful and not (delimiter == " " and "." in cells[0] and len(extra) > 2)
+    if doubtful:
+        advice = _HEADER_ADVICE if layout.width is None else "give each row the header's columns"
+        if delimiter == ",":
+            advice += ", and use semicolons between times with decimal commas"
+        raise line_error(path, line, f"{quoted(line.text)} is ambiguous; {advice}")
+
+
+def _check_decimal_marks(
+    rows: list[tuple[Line, list[str]]], layout: _Layout, path: PathLike
+) -> None:
+    """Refuse 1,234 where it may be a thousand and more."""
+    times = [
+        (line, cells[column.index], column.unit)
+        for line, cells in rows
+        for column in (layout.start, layout.end)
+    ]
+    sure = {
+        mark
+        for _, cell, _ in times
+        for mark in ".,"
+        if mark in cell and not _GROUPED.fullmatch(cell)
+    }
+    for line, cell, unit in times:
+        grouped = _GROUPED.fullmatch(cell)
+        if not grouped or grouped[1] in sure:
+            continue
+        if sure or unit == "samples" or (unit == "ms" and grouped[1] == ","):
+            problem = f"{quoted(cell)} may have a decimal mark or a thousands separator"
+            raise line_error(path, line, f"{problem}; use one decimal mark, and no separators")
+
+
+def _parse_time(cell: str) -> tuple[float, str | None] | None:
+    """The value and any unit of "1.5", "1,5", "20 ms" or "0:01:02.5"."""
+    match = _TIME.fullmatch(cell.strip("\"' ")) if len(cell) < 64 else None
+    if not match:
+        return None
+    hours, minutes, number, unit = match.groups()
+    value = texts.parse_number(number)
+    if value is None or not math.isfinite(value) or (unit and unit.lower() not in _UNITS):
+        return None
+    if minutes is None:
+        return value, _UNITS.get(unit.lower())
+    if unit or not 0 <= value < 60:
+        return None
+    return 3600 * int(hours or 0) + 60 * int(minutes) + value, "s"
+
+
+def _gap(
+    line: Line, cells: list[str], layout: _Layout, path: PathLike, sample_rate: int, samples: int
+) -> tuple[int, int]:
+    def position(column: _Column) -> float:
+        cell = cells[column.index]
+        time = _parse_time(cell)
+        if time is None or time[0] < 0:
+            raise line_error(path, line, f"{quoted(cell)} is no time; give seconds, such as 1.25")
+        scale = {"s": sample_rate, "ms": sample_rate / 1000, "samples": 1}
+        return time[0] * scale[time[1] or column.unit]
+
+    start, end = position(layout.start), position(layout.end)
+    if layout.end_is_length:
+        end += start
+    span = f"the gap from {start / sample_rate:g} to {end / sample_rate:g} s"
+    if end < start:
+        advice = "give a start and an end, or head the columns 'start' and 'duration'"
+        raise line_error(path, line, f"{span} ends before it starts; {advice}")
+    if end > samples + _END_SLACK_S * sample_rate or round(start) >= samples:
+        raise line_error(
+            path,
+            line,
+            f"{span} lies past the end of the audio, at {samples / sample_rate:g} s; give seconds, "
+            "or name the unit in a header such as 'start_ms,end_ms' or 'start_sample,end_sample'",
+        )
+    if round(end) == round(start):
+        raise line_error(path, line, f"{span} holds no sample; mark a region, not a point")
+    return round(start), min(round(end), samples)
+
+
+def _join(gaps: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    joined: list[tuple[int, int]] = []
+    for start, stop in sorted(gaps):
+        if joined and start <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(joined[-1][1], stop)
+        else:
+            joined.append((start, stop))
+    return joined

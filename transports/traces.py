@@ -1,0 +1,193 @@
+"""Loss traces: one flag a packet, 1 for lost."""
+
+import re
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from transports import text as texts
+from transports.atomic import PathLike
+from transports.errors import TransportError
+from transports.text import Line, line_error, quoted
+
+DEFAULT_PACKET_MS = 20.0
+_WORDS = {"true": True, "false": False, "yes": True, "no": False}
+_NO_VALUE = {"na", "nan", "null", "none", "inf", "n/a", "#n/a"}
+_LOST_NAMES = {"lost", "loss", "missing", "dropped", "drop"}
+_RECEIVED_NAMES = {"received", "recv", "arrived", "delivered", "ok", "valid", "present", "kept"}
+_TOKEN = re.compile(r"""[^\s,;|"'\[\]()]+""")
+_HOLE = re.compile(r"[^\s,;|] *([,;|\t]) *\1[\s,;|]*[^\s,;|]")
+_DECIMAL_COMMA = re.compile(r"(?<![\d.,])([01]),(0+(?:e[+-]?0+)?)(?![\d.]|,\d)", re.IGNORECASE)
+# Shorter runs of digits on several lines are more likely packet numbers: 10, 11, 100.
+_SHORTEST_WRAPPED_RUN = 8
+
+
+def read_trace(path: PathLike) -> np.ndarray:
+    """One boolean a packet, true where it was lost."""
+    return parse_trace(texts.read_text(path), path)
+
+
+def parse_trace(text: str, path: PathLike) -> np.ndarray:
+    """The flags in `text`; `path` names it in messages."""
+    if re.fullmatch(r"(?:[01]\n)++", text):  # the usual form, without a Python object a line
+        return np.frombuffer(text.encode(), np.uint8)[::2] == ord("1")
+    lines = texts.content_lines(text)
+    first = next((i for i, line in enumerate(lines) if not _is_heading(line.text)), len(lines))
+    header, rows = lines[first - 1] if first else None, lines[first:]
+    if not rows:
+        raise TransportError(f"{path} holds no loss flags; give one 0 or 1 a packet, 1 for lost")
+    cells = _flag_column(header, rows, path) or _flag_sequence(rows, path)
+    flags = [_flag(cell.text) for cell in cells]
+    if None in flags:
+        bad = cells[flags.index(None)]
+        problem = f"{quoted(bad.text)} is no loss flag; give one 0 or 1 a packet, 1 for lost"
+        raise line_error(path, bad, problem)
+    return np.array(flags, dtype=bool)
+
+
+def looks_like_trace(text: str) -> bool:
+    """Whether `text` is meant as a trace, though it may have faults."""
+    lines = texts.content_lines(text[:100_000])
+    rows = [_TOKEN.findall(line.text) for line in lines if not _is_heading(line.text)]
+    tokens = [token for row in rows for token in row]
+    if len(tokens) <= 2:
+        return len(tokens) == 1
+    flags = sum(_flag(token) is not None or not token.strip("01") for token in tokens)
+    ends_in_flags = all(row and _flag(row[-1]) is not None for row in rows[:-1])
+    return flags > 0.9 * len(tokens) or (ends_in_flags and _counts_up([r[0] for r in rows if r]))
+
+
+def fit_trace(
+    flags: np.ndarray, path: PathLike, samples: int, sample_rate: int, packet_size: int
+) -> np.ndarray:
+    """`flags` as one for each packet of the audio. A short last packet may lack its flag."""
+    packets = -(-samples // packet_size)
+    if samples // packet_size <= len(flags) <= packets:
+        return np.concatenate([flags, np.zeros(packets - len(flags), dtype=bool)])
+    advice = "check that the trace belongs to this audio"
+    if size := _fitting_size(len(flags), samples, sample_rate):
+        advice = f"--packet-size {size} ({1000 * size / sample_rate:.4g} ms) would fit"
+    raise TransportError(
+        f"{path} has {len(flags)} flags, but the audio has {packets} packets of {packet_size} "
+        f"samples ({1000 * packet_size / sample_rate:.4g} ms); {advice}"
+    )
+
+
+def samples_in(duration_ms: float, sample_rate: int) -> int:
+    """The size of a packet that lasts `duration_ms`, to the nearest sample."""
+    return max(1, round(duration_ms * sample_rate / 1000))
+
+
+def runs(flags: np.ndarray) -> list[tuple[int, int]]:
+    """The (start, stop) of each run of true flags."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def _fitting_size(count: int, samples: int, sample_rate: int) -> int | None:
+    """The likeliest packet size that cuts `samples` into `count` packets."""
+    longest = min(samples // max(count - 1, 1) + 1, sample_rate)
+    sizes = [
+        size
+        for size in range(max(1, samples // (count + 1)), longest + 1)
+        if samples // size <= count <= -(-samples // size)
+    ]
+
+    def oddness(size: int) -> tuple[bool, bool, float]:
+        whole_ms = 1000 * size % sample_rate == 0
+        usual = size.bit_count() == 1 or 400 * size % sample_rate == 0  # 2^n, or 2.5 ms steps
+        return not usual, not whole_ms, abs(size - samples / count)
+
+    return min(sizes, key=oddness, default=None)
+
+
+@lru_cache(maxsize=256)
+def _flag(cell: str) -> bool | None:
+    number = texts.parse_number(cell)
+    if number is None:
+        return _WORDS.get(cell.strip("\"'").lower())
+    return bool(number) if number in (0, 1) else None
+
+
+def _is_heading(text: str) -> bool:
+    """Whether a line above the flags is a title or header, and not flags with a slip in them."""
+    tokens = _TOKEN.findall(text.lower())
+    flags = sum(_flag(token) is not None for token in tokens)
+    words = [
+        token
+        for token in tokens
+        if _flag(token) is None
+        and token not in _NO_VALUE
+        and (token in ("x", "v1") or re.search(r"[^\W\d_]{2}", token))
+    ]
+    unnamed_index = re.fullmatch(r"[,;\t]0", text)  # how pandas heads a nameless column
+    ruled = re.fullmatch(r"[\W_]+", text) and len(text) > 2
+    return bool((words and len(words) >= flags) or unnamed_index or ruled or not tokens)
+
+
+def _counts_up(cells: list[str]) -> bool:
+    numbers = [number for cell in cells if (number := texts.parse_number(cell)) is not None]
+    return len(numbers) == len(cells) > 2 and all(b == a + 1 for a, b in pairwise(numbers))
+
+
+def _flag_column(header: Line | None, rows: list[Line], path: PathLike) -> list[Line] | None:
+    """The flags of a table with a row a packet, or None where the file is flags alone."""
+    delimiter = texts.find_delimiter(rows)
+    table = [texts.split_cells(row.text, delimiter) or [""] for row in rows]
+    width = max(map(len, table))
+    names = texts.split_cells(header.text, delimiter) if header else []
+    if width == 1 and header:
+        names = [header.text]
+    words = [set(texts.header_words(name)) for name in names] if len(names) == width else []
+    lost = [i for i, name in enumerate(words) if name & _LOST_NAMES]
+    if header and not lost and any(name & _RECEIVED_NAMES and len(name) < 4 for name in words):
+        problem = f"{quoted(header.text)} suggests that 1 means received; write 1 for lost"
+        raise line_error(path, header, f"{problem}, under the header 'lost'")
+    if width == 1 or len(rows) == 1:
+        return None
+    numbered = _counts_up([cells[0] for cells in table])
+    if len(lost) == 1 and not (numbered and lost == [0]):
+        column = lost[0]
+    elif numbered and width == 2:
+        column = 1
+    elif header and words and delimiter != " ":
+        raise line_error(path, header, "cannot tell which column has the flags; name one 'lost'")
+    else:
+        return None
+    if words and not numbered and words[0] & {"packet", "seq", "sequence", "index"} and column:
+        _check_numbering(rows, table, path)
+    return [
+        Line(row.number, cells[column] if column < len(cells) else "")
+        for row, cells in zip(rows, table, strict=True)
+    ]
+
+
+def _check_numbering(rows: list[Line], table: list[list[str]], path: PathLike) -> None:
+    """A log that skips or reorders packets would shift every later flag."""
+    numbers = [texts.parse_number(cells[0]) for cells in table]
+    for row, (before, after) in zip(rows[1:], pairwise(numbers), strict=True):
+        if before is not None and after is not None and (after - before) % 65536 != 1:
+            problem = f"packet {after:g} follows packet {before:g}; give every packet, in order"
+            raise line_error(path, row, problem)
+
+
+def _flag_sequence(rows: list[Line], path: PathLike) -> list[Line]:
+    """Every flag in reading order, however they are parted."""
+    if len(rows) > 1 and all(row.text.strip() in ("0,0", "1,0") for row in rows):
+        problem = f"{quoted(rows[0].text)} may be one flag with a decimal comma, or two"
+        raise line_error(path, rows[0], f"{problem}; write one 0 or 1 a line")
+    cells: list[Line] = []
+    for row in rows:
+        if _HOLE.search(row.text):
+            raise line_error(path, row, "a cell between two flags is empty; write 0 or 1 in it")
+        text = row.text
+        # Commas are decimal where the line could not be flags parted by commas alone.
+        if "," in text and re.search(r'[;\t"]|,0[0e]|,0 +\d', text, re.IGNORECASE):
+            decimal = _DECIMAL_COMMA.sub(r"\1.\2", text)
+            text = decimal if "," not in decimal.replace('","', " ") else text
+        cells += [Line(row.number, token) for token in _TOKEN.findall(text)]
+    unbroken = all(not cell.text.strip("01") for cell in cells)
+    if unbroken and all(len(cell.text) >= _SHORTEST_WRAPPED_RUN for cell in cells[:-1]):
+        return [Line(cell.number, digit) for cell in cells for digit in cell.text]
+    return cells
