@@ -1,0 +1,98 @@
+"""The values that every transport speaks in."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from transports.errors import TransportError
+
+MIN_RATE_HZ, MAX_RATE_HZ = 8_000, 96_000
+MAX_CHANNELS = 8
+MAX_PACKET_S = 1.0
+
+Address = tuple[str, int]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Packet:
+    """One packet of one stream.
+
+    sequence:   rises by one a packet; only its low 16 bits count, so it may wrap.
+    timestamp:  the position of the first sample, in samples; only its low 32 bits count.
+    audio:      (samples,) or (samples, channels). With no samples the packet marks a position;
+                with None it only uses up its sequence number, as a DTMF event does.
+    stream_id:  an SSRC or the like. Another id is another stream.
+    lost:       True, or one flag a sample. Lost samples are never read.
+    concealed:  an earlier relay filled some of this audio.
+    silence:    the sender is quiet on purpose from here until its next audio.
+    noise_dbov: the level of comfort noise during that silence, from -127 to 0.
+    end:        nothing follows this packet.
+    """
+
+    sequence: int
+    timestamp: int
+    audio: np.ndarray | None = None
+    _: KW_ONLY
+    stream_id: int = 0
+    lost: bool | np.ndarray = False
+    concealed: bool = False
+    silence: bool = False
+    noise_dbov: float | None = None
+    end: bool = False
+
+    @property
+    def samples(self) -> int:
+        return 0 if self.audio is None else len(self.audio)
+
+
+class AudioFormat(NamedTuple):
+    """`encoding` is a key of `transports.pcm.SAMPLE_BYTES`."""
+
+    sample_rate: int
+    channels: int
+    encoding: str
+
+    def __str__(self) -> str:
+        return f"{self.encoding}/{self.sample_rate}/{self.channels}"
+
+    def plays_like(self, other: "AudioFormat") -> bool:
+        return self[:2] == other[:2]
+
+    def checked(self) -> "AudioFormat":
+        if not MIN_RATE_HZ <= self.sample_rate <= MAX_RATE_HZ:
+            raise TransportError(
+                f"a sample rate of {self.sample_rate} Hz is not supported; "
+                f"use {MIN_RATE_HZ} to {MAX_RATE_HZ} Hz"
+            )
+        if not 1 <= self.channels <= MAX_CHANNELS:
+            raise TransportError(
+                f"{self.channels} channels are not supported; use 1 to {MAX_CHANNELS}"
+            )
+        return self
+
+
+@dataclass(slots=True, eq=False)
+class Message:
+    """A packet, with what its transport knows about it."""
+
+    packet: Packet
+    format: AudioFormat
+    event: bytes | None = None  # an RFC 4733 telephone event, in place of audio
+    address: Address | None = None
+    arrival_s: float = 0.0
+    last: bool = False  # a recording knows that its stream stops here
+
+
+class BadPacket(ValueError):
+    """Bytes from a peer cannot be used. They are counted under `reason` and dropped."""
+
+    def __init__(self, detail: str, reason: str = "malformed") -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+def wrapped_difference(later: int, earlier: int, bits: int) -> int:
+    """`later - earlier` for counters that wrap at 2**bits, the short way round."""
+    half = 1 << (bits - 1)
+    return (later - earlier + half) % (2 * half) - half

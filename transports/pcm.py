@@ -1,0 +1,84 @@
+"""Bytes to float64 samples and back. Every encoding survives the round trip byte for byte."""
+
+import numpy as np
+
+SAMPLE_BYTES = {
+    "s16le": 2,
+    "s24le": 3,
+    "s32le": 4,
+    "f32le": 4,
+    "f64le": 8,
+    "s16be": 2,
+    "s24be": 3,
+    "pcmu": 1,
+    "pcma": 1,
+}
+_DTYPES = {"s16le": "<i2", "s16be": ">i2", "s32le": "<i4", "f32le": "<f4", "f64le": "<f8"}
+# Where the three bytes of a 24-bit sample lie in a left-justified 32-bit word.
+_WORDS = {"s24le": ("<i4", slice(1, 4)), "s24be": (">i4", slice(0, 3))}
+_MU_LAW_BIAS = 0x84
+
+
+def _g711_levels(encoding: str) -> np.ndarray:
+    """The value of each byte. Mu-law 0x7F becomes -0.0, which keeps it apart from 0xFF."""
+    code = np.arange(256) ^ (0xFF if encoding == "pcmu" else 0xD5)
+    segment, step = (code >> 4) & 7, code & 15
+    if encoding == "pcmu":
+        size = ((step * 8 + _MU_LAW_BIAS) << segment) - _MU_LAW_BIAS
+    else:
+        size = np.where(segment, ((step * 16 + 264) << segment) >> 1, step * 16 + 8)
+    return np.where(code & 0x80, -1.0, 1.0) * size / 32768
+
+
+def _g711_codes(encoding: str) -> np.ndarray:
+    """The byte of each positive 16-bit value. A negative value clears the top bit."""
+    size = np.arange(32768)
+    if encoding == "pcmu":
+        size = np.minimum(size + _MU_LAW_BIAS, 32767)
+    segment = np.maximum(np.frexp(size)[1] - 8, 0)
+    shift = segment + 3 if encoding == "pcmu" else np.maximum(segment, 1) + 3
+    code = segment << 4 | (size >> shift) & 15
+    return (code ^ (0xFF if encoding == "pcmu" else 0xD5)).astype(np.uint8)
+
+
+_LEVELS = {law: _g711_levels(law) for law in ("pcmu", "pcma")}
+_CODES = {law: _g711_codes(law) for law in _LEVELS}
+
+
+def decode(data: bytes, encoding: str, channels: int) -> np.ndarray:
+    """(samples, channels) with full scale at 1. `data` must hold whole samples."""
+    if encoding in _LEVELS:
+        values = _LEVELS[encoding].take(np.frombuffer(data, np.uint8))
+    elif encoding in _WORDS:
+        word, place = _WORDS[encoding]
+        words = np.zeros((len(data) // 3, 4), np.uint8)
+        words[:, place] = np.frombuffer(data, np.uint8).reshape(-1, 3)
+        values = words.view(word) / 2.0**31
+    elif encoding.startswith("f"):
+        with np.errstate(invalid="ignore"):  # a signalling NaN is the peer's business
+            values = np.frombuffer(data, _DTYPES[encoding]).astype(np.float64)
+    else:
+        values = np.frombuffer(data, _DTYPES[encoding]) / _full_scale(encoding)
+    return values.reshape(-1, channels)
+
+
+def encode(audio: np.ndarray, encoding: str) -> bytes:
+    """Interleaved bytes of float `audio`. Integer encodings clip, and take NaN as zero."""
+    if encoding.startswith("f"):
+        with np.errstate(over="ignore"):
+            return audio.astype(_DTYPES[encoding]).tobytes()
+    values = np.asarray(audio, np.float64).ravel()
+    values = np.where(values == values, values, 0.0)
+    if encoding in _CODES:
+        size = (np.minimum(np.abs(values), 32767 / 32768) * 32768 + 0.5).astype(np.intp)
+        return (_CODES[encoding].take(size) ^ (np.signbit(values).view(np.uint8) << 7)).tobytes()
+    scale = _full_scale(encoding)
+    whole = np.rint(np.clip(values, -1.0, 1 - 1 / scale) * scale)
+    if encoding in _WORDS:
+        word, place = _WORDS[encoding]
+        return (whole * 256).astype(word).view(np.uint8).reshape(-1, 4)[:, place].tobytes()
+    return whole.astype(_DTYPES[encoding]).tobytes()
+
+
+def _full_scale(encoding: str) -> float:
+    return 2.0 ** (8 * SAMPLE_BYTES[encoding] - 1)

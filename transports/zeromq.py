@@ -1,0 +1,212 @@
+"""ZeroMQ sockets that carry single-frame messages."""
+
+import errno
+import os
+import select
+import socket
+import stat
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from transports.curve import Keys
+from transports.endpoint import Endpoint, cannot_listen, join_host_port, resolve, resolve_peer
+from transports.errors import TransportError
+from transports.wire import MAX_MESSAGE_BYTES
+
+# libzmq hangs up on a peer whose message passes this, so it lies well above what we count and drop.
+HANG_UP_BYTES = 4 * MAX_MESSAGE_BYTES
+_QUEUE_MESSAGES = 4000
+_BATCH = 256
+_LINGER_MS = 1000
+_REDIAL_S = 0.3
+_REFUSED = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+
+
+def read_ready(source: zmq.Socket, timeout_s: float) -> list[list[bytes]]:
+    """The waiting messages, each as its frames. Unlike `poll`, waits to under a millisecond."""
+    if timeout_s > 0 and not source.getsockopt(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+        select.select([source.getsockopt(zmq.FD)], [], [], timeout_s)
+    messages: list[list[bytes]] = []
+    try:
+        while len(messages) < _BATCH:
+            messages.append(source.recv_multipart(zmq.NOBLOCK))
+    except zmq.Again:
+        pass
+    return messages
+
+
+class _AllowList:
+    def __init__(self, keys: frozenset[bytes]) -> None:
+        self._keys = keys
+
+    def callback(self, _domain: str, key: bytes) -> bool:
+        return key in self._keys
+
+
+class _Socket:
+    """One socket in a context of its own, so that its allow-list guards it alone."""
+
+    def __init__(self, kind: int, endpoint: Endpoint, listen: bool, keys: Keys | None) -> None:
+        self._context = zmq.Context()
+        self._socket = self._context.socket(kind)
+        self._socket.linger = 0
+        self._socket.maxmsgsize = HANG_UP_BYTES
+        self._socket.sndhwm = self._socket.rcvhwm = _QUEUE_MESSAGES
+        self._authenticator: Any = None
+        self._monitor = None if listen else self._socket.get_monitor_socket()
+        try:
+            if keys is not None:
+                self._secure(keys, listen)
+            self.url = self._attach(endpoint, listen)
+        except BaseException:
+            self.close()
+            raise
+
+    def _secure(self, keys: Keys, listen: bool) -> None:
+        if not (keys.allowed if listen else keys.server):
+            return
+        self._socket.curve_publickey, self._socket.curve_secretkey = keys.public, keys.secret
+        if not listen:
+            self._socket.curve_serverkey = keys.server
+            return
+        from zmq.auth.thread import ThreadAuthenticator
+
+        # Without an authenticator, CURVE admits every client that knows our public key.
+        self._authenticator = ThreadAuthenticator(self._context)
+        self._authenticator.start()
+        self._authenticator.configure_curve_callback("*", _AllowList(keys.allowed))
+        self._socket.curve_server = True
+
+    def _attach(self, endpoint: Endpoint, listen: bool) -> str:
+        url = endpoint.text
+        if endpoint.host:
+            found = resolve(endpoint.host, endpoint.port) if listen else resolve_peer(endpoint)
+            self._socket.ipv6 = found[0] == socket.AF_INET6
+            url = f"tcp://{join_host_port(*found[1])}"
+        elif listen:
+            _check_ipc_path_is_free(endpoint)
+        try:
+            (self._socket.bind if listen else self._socket.connect)(url)
+        except zmq.ZMQError as error:
+            cause = zmq.strerror(error.errno or 0)
+            if listen:
+                raise cannot_listen(endpoint, error.errno, cause) from None
+            raise TransportError(f"cannot connect to {endpoint} ({cause}); check it") from None
+        return self._socket.getsockopt_string(zmq.LAST_ENDPOINT) if listen else url
+
+    def _connection_events(self) -> Iterator[int]:
+        while self._monitor is not None and self._monitor.poll(0):
+            yield recv_monitor_message(self._monitor)["event"]
+
+    def close(self) -> None:
+        if self._authenticator is not None:
+            self._socket.close()
+            self._authenticator.stop()
+            self._authenticator = None
+        elif self._monitor is not None and not self._socket.closed:
+            self._socket.disable_monitor()
+        self._context.destroy()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _check_ipc_path_is_free(endpoint: Endpoint) -> None:
+    """libzmq deletes whatever is at the path, be it a live socket or the user's file."""
+    path = endpoint.text.removeprefix("ipc://")
+    if not os.path.exists(path):
+        return
+    with socket.socket(socket.AF_UNIX) as probe:
+        if not stat.S_ISSOCK(os.stat(path).st_mode) or probe.connect_ex(path) == 0:
+            raise cannot_listen(endpoint, errno.EADDRINUSE, None)
+
+
+class Publisher(_Socket):
+    """Sends without ever blocking. What no subscriber takes is dropped."""
+
+    def __init__(self, endpoint: Endpoint, *, listen: bool = False, keys: Keys | None = None):
+        super().__init__(zmq.XPUB, endpoint, listen, keys)
+        self._socket.linger = _LINGER_MS
+        self._sent = 0
+
+    def wait_for_subscriber(
+        self, topic: bytes | None, timeout_s: float, stopped: Callable[[], bool] = lambda: False
+    ) -> bool:
+        """Whether someone subscribed in time: to messages that start with `topic`, or to any."""
+        give_up_s = time.monotonic() + timeout_s
+        refusals = 0
+        while not stopped() and (left_s := give_up_s - time.monotonic()) > 0:
+            for frames in read_ready(self._socket, min(left_s, 0.05)):
+                if frames[0][:1] == b"\1" and (topic is None or topic.startswith(frames[0][1:])):
+                    return True
+            for event in self._connection_events():
+                # A peer that is just shutting down also breaks off one handshake.
+                unexplained = event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+                refusals += bool(event & _REFUSED) * (1 if unexplained else 3)
+            if refusals >= 3:
+                raise TransportError(
+                    f"{self.url} refused the connection; check that it is a ZeroMQ subscriber, "
+                    "and that --key and --server-key match its --allow and --key"
+                )
+        return False
+
+    def send(self, data: bytes) -> None:
+        self._socket.send(data)
+        self._sent += 1
+        if self._sent % _BATCH == 0:  # unread subscriptions and events would pile up
+            read_ready(self._socket, 0)
+        if self._monitor is not None:
+            self._socket.disable_monitor()
+            self._monitor = None
+
+
+class Subscriber(_Socket):
+    """Receives nothing before `subscribe`. `dropped` counts what was not a single frame."""
+
+    def __init__(self, endpoint: Endpoint, *, listen: bool = True, keys: Keys | None = None):
+        super().__init__(zmq.SUB, endpoint, listen, keys)
+        self.dropped: Counter[str] = Counter()
+        self._redial_s: float | None = None
+        self._was_connected = False
+        self._next_check_s = 0.0
+
+    def subscribe(self, topics: Iterable[bytes] = (b"",)) -> None:
+        for topic in topics:
+            self._socket.subscribe(topic)
+
+    def receive(self, timeout_s: float) -> list[bytes]:
+        messages = read_ready(self._socket, timeout_s)
+        if not messages and time.monotonic() >= self._next_check_s:
+            self._next_check_s = time.monotonic() + 0.05
+            self._redial_if_deaf()
+        whole = [frames[0] for frames in messages if len(frames) == 1]
+        if len(whole) < len(messages):
+            self.dropped["foreign"] += len(messages) - len(whole)
+        return whole
+
+    def _redial_if_deaf(self) -> None:
+        """After hanging up on an oversized message, libzmq never connects again by itself."""
+        for event in self._connection_events():
+            if event == zmq.EVENT_DISCONNECTED:
+                self._redial_s = time.monotonic() + _REDIAL_S
+            elif event == zmq.EVENT_CONNECT_RETRIED:
+                self._redial_s, self._was_connected = None, False
+            elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self._was_connected = True
+        if self._redial_s is not None and time.monotonic() >= self._redial_s:
+            self.dropped["oversized"] += self._was_connected
+            self._redial_s, self._was_connected = None, False
+            self._socket.disconnect(self.url)
+            self._socket.connect(self.url)
