@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from transports.errors import TransportError
@@ -62,3 +62,13 @@ def write_text(path: PathLike, text: str) -> None:
 def write_failure(path: PathLike, error: OSError) -> TransportError:
     cause = error.strerror or error
     return TransportError(f"cannot write {path}: {cause}; make room or choose another place")
+
+
+def check_writable(path: PathLike) -> None:
+    """Raise now what `replacing(path)` would, before long work is spent on the content."""
+
+    class Rehearsal(Exception):
+        pass
+
+    with suppress(Rehearsal), replacing(path):
+        raise Rehearsal

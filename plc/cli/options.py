@@ -1,10 +1,12 @@
 """Options that several commands share."""
 
 import argparse
+import sys
 
 from plc.errors import InputError
 
 MIN_PACKET_MS, MAX_PACKET_MS = 1.0, 200.0
+DEFAULT_LOSS = 0.1
 
 
 def add_packet_options(parser: argparse.ArgumentParser) -> None:
@@ -36,3 +38,22 @@ def packet_size(args: argparse.Namespace, sample_rate: int, *, default: int | No
             f"--packet-ms is {args.packet_ms:g}; give {MIN_PACKET_MS:g} to {MAX_PACKET_MS:g}"
         )
     return samples_in(args.packet_ms, sample_rate)
+
+
+def simulated_loss(args: argparse.Namespace) -> tuple[float, float, int]:
+    """The loss, burst and seed that `args` ask for, which a `--trace` must not come with."""
+    from transports.impair import loss_flags
+
+    if args.trace and not (args.loss is None and args.burst is None):
+        raise InputError("--trace says which packets are lost; leave out --loss and --burst")
+    loss = DEFAULT_LOSS if args.loss is None else args.loss
+    burst = 1.0 if args.burst is None else args.burst
+    loss_flags(0, loss, burst)  # refuses a pair that cannot be
+    return loss, burst, args.seed or 0
+
+
+def printable(text: str) -> str:
+    """`text` without what a terminal would act on or fail to encode, such as odd file names."""
+    text = "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "replace").decode(encoding)

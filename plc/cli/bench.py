@@ -1,0 +1,171 @@
+"""`plc bench`: quality and cost beside other concealers, in one run."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from plc.cli import options, workers
+from plc.cli.progress import Progress
+from plc.errors import InputError
+
+if TYPE_CHECKING:
+    from plc.evaluate.corpus import Recipe
+    from plc.evaluate.suite import Entry
+
+EXAMPLE = "plc bench clips/ --loss 0.1 --burst 4 --json results.json"
+_CONCEALERS = "silence,repeat,burg,spandsp,opus,opus-deep,plc"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", type=Path, metavar="SOURCE", help="clean audio: a folder, a clip or a suite file")
+    add("--loss", type=float, metavar="P", help="share of packets to lose (default: 0.1)")
+    add("--burst", type=float, metavar="N", help="mean packets a loss (default: independent)")
+    add("--seed", type=int, metavar="N", help="seed of the simulated loss (default: 0)")
+    add("--trace", type=Path, metavar="PATH", help="recorded loss: a trace or a folder of them")
+    options.add_packet_options(parser)
+    add(
+        "--concealers",
+        default=_CONCEALERS,
+        metavar="LIST",
+        help=f"from {_CONCEALERS} (default: all); plc takes settings, as in plc:quality=low",
+    )
+    add(
+        "--lookahead-ms",
+        default="0,packet",
+        metavar="LIST",
+        help="look-aheads for plc; 'packet' is one packet (default: 0,packet)",
+    )
+    add(
+        "--metrics",
+        metavar="LIST",
+        help="from snr,pesq,stoi,plcmos,visqol,image, or none (default: those that suit the clip)",
+    )
+    add("--libopus", type=Path, metavar="PATH", help="a libopus with deep PLC, for opus-deep")
+    add("--content", choices=("speech", "music"), help="(default: speech up to 16 kHz)")
+    rate = parser.add_mutually_exclusive_group()
+    rate.add_argument("--rate", type=int, metavar="HZ", help="resample the clips first")
+    rate.add_argument("--g711", action="store_true", help="make the clips 8 kHz mu-law first")
+    add("--keep-channels", action="store_true", help="do not mix the clips to mono")
+    add("--conditions", metavar="LIST", help="run only these conditions of a suite")
+    add(
+        "--subset",
+        choices=("all", "tuning", "held-out"),
+        default="all",
+        help="every third clip by name is held out (default: all)",
+    )
+    add("--every", type=int, default=1, metavar="N", help="run every Nth clip, for a quick look")
+    workers.add_jobs_option(parser, "compute quality scores")
+    add("--json", metavar="FILE", help="write the results as JSON; - prints that and no table")
+
+
+def run(args: argparse.Namespace) -> int:
+    from plc.evaluate import contenders, corpus
+    from plc.evaluate.report import build_report
+    from plc.evaluate.runner import Runner
+    from plc.evaluate.table import format_report
+    from transports.atomic import check_writable, write_text
+    from transports.files import refuse_overwrite
+
+    recipe, chosen, jobs = _recipe(args), _metrics(args), workers.job_count(args)
+    entries = corpus.list_entries(args.source)
+    held_out = corpus.held_out_names(entries)
+    entries = _select(_with_loss(entries, args, recipe), held_out, args)
+    if args.json not in (None, "-"):
+        for path in {args.source, *(e.path for e in entries), *(e.trace for e in entries)}:
+            refuse_overwrite(path or args.source, args.json)
+        check_writable(args.json)
+    lookaheads = [
+        contenders.parse_lookahead(w) for w in _words(args.lookahead_ms, "--lookahead-ms")
+    ]
+    names = _words(args.concealers, "--concealers")
+    field, absent = contenders.gather(names, list(dict.fromkeys(lookaheads)), args.libopus)
+    notes = [f"{name} was not run: {reason}" for name, reason in absent.items()]
+    if not field:
+        raise InputError(notes[0])
+    with (
+        workers.terminate_as_interrupt(),
+        workers.worker_pool(jobs) as mapper,
+        Progress(len(entries), "bench") as progress,
+    ):
+        runner = Runner(field, chosen, mapper, progress.advance)
+        runner.run(entries, recipe)
+    if not runner.results:
+        raise InputError((runner.failures or runner.notes)[0])
+    notes += [*runner.notes, *(f"skipped: {failure}" for failure in runner.failures)]
+    report = build_report(runner.results, held_out, notes)
+    document = json.dumps(report, indent=1, allow_nan=False)
+    print(document if args.json == "-" else options.printable(format_report(report)))
+    if args.json not in (None, "-"):
+        write_text(args.json, document + "\n")
+    return 1 if runner.failures else 0
+
+
+def _words(text: str, flag: str) -> list[str]:
+    words = list(dict.fromkeys(word.strip() for word in text.split(",") if word.strip()))
+    if not words:
+        raise InputError(f"{flag} is empty; give values parted by commas")
+    return words
+
+
+def _recipe(args: argparse.Namespace) -> "Recipe":
+    from plc.evaluate.corpus import Recipe
+    from plc.model.samples import MAX_RATE_HZ, MIN_RATE_HZ, whole_number
+
+    loss, burst, seed = options.simulated_loss(args)
+    if args.rate is not None:
+        whole_number("--rate", args.rate, MIN_RATE_HZ, MAX_RATE_HZ)
+    return Recipe(
+        packet_size=lambda rate, usual: options.packet_size(args, rate, default=usual),
+        loss=loss,
+        burst=burst,
+        seed=seed,
+        sample_rate=args.rate,
+        g711=args.g711,
+        keep_channels=args.keep_channels,
+        speech=args.content == "speech" if args.content else None,
+    )
+
+
+def _metrics(args: argparse.Namespace) -> list[str] | None:
+    from plc.evaluate.metrics import INSTALL_HINT, METRICS, installed
+
+    if args.metrics is None:
+        return None
+    names = [] if args.metrics == "none" else _words(args.metrics.lower(), "--metrics")
+    for name in names:
+        if name not in METRICS:
+            raise InputError(f"no metric is called {name!r}; choose from {', '.join(METRICS)}")
+        if not installed(name):
+            raise InputError(f"{name} is not installed; {INSTALL_HINT}")
+    if "image" in names and not args.keep_channels:
+        raise InputError("the image metric needs stereo; add --keep-channels")
+    return names
+
+
+def _with_loss(entries: list["Entry"], args: argparse.Namespace, recipe: "Recipe") -> list["Entry"]:
+    """A suite keeps its own traces unless the options ask for other loss."""
+    from plc.evaluate import corpus
+
+    if args.trace:
+        return corpus.with_recorded_loss(entries, args.trace)
+    if entries[0].trace and args.loss is args.burst is args.seed is None:
+        return entries
+    return corpus.with_simulated_loss(entries, "bursty" if recipe.burst > 1 else "random")
+
+
+def _select(entries: list["Entry"], held_out: set[str], args: argparse.Namespace) -> list["Entry"]:
+    if args.every < 1:
+        raise InputError(f"--every is {args.every}; give 1 or more")
+    known = list(dict.fromkeys(entry.condition for entry in entries))
+    conditions = known if args.conditions is None else _words(args.conditions, "--conditions")
+    if unknown := [name for name in conditions if name not in known]:
+        raise InputError(f"no condition is called {unknown[0]!r}; choose from {', '.join(known)}")
+    names = {entry.name for entry in entries}
+    names = {"all": names, "tuning": names - held_out, "held-out": held_out}[args.subset]
+    names = set(sorted(names)[:: args.every])
+    entries = [entry for entry in entries if entry.name in names and entry.condition in conditions]
+    if not entries:
+        raise InputError("no clip is left to run; widen --subset, --every or --conditions")
+    return entries

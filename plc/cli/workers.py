@@ -1,0 +1,97 @@
+"""Spreading a command's work over processes, and stopping it without leftovers."""
+
+import argparse
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from plc.errors import InputError
+
+MAX_JOBS = 256
+# Calls a function on each tuple of arguments, and yields the results in order.
+Mapper = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[Any]]
+
+
+def add_jobs_option(parser: argparse.ArgumentParser, work: str) -> None:
+    parser.add_argument(
+        "--jobs", type=int, metavar="N", help=f"processes that {work} (default: one a core)"
+    )
+
+
+def job_count(args: argparse.Namespace) -> int:
+    if args.jobs is None:
+        return (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+    if not 1 <= args.jobs <= MAX_JOBS:
+        raise InputError(f"--jobs is {args.jobs}; give 1 to {MAX_JOBS}")
+    return args.jobs
+
+
+@contextmanager
+def terminate_as_interrupt() -> Iterator[None]:
+    """Let SIGTERM unwind as Ctrl-C does, so that partial files are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def worker_pool(jobs: int) -> Iterator[Mapper]:
+    """A mapper over `jobs` processes, which start when first needed. One job needs none."""
+    if jobs == 1:
+        yield lambda function, calls: (function(*call) for call in calls)
+        return
+    import multiprocessing
+    from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+
+    others = set(multiprocessing.active_children())
+    # Spawned, because a fork would copy the locks of BLAS and of other threads.
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
+
+    def mapper(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        with _interrupt_blocked():
+            futures = [pool.submit(_work, function, call) for call in calls]
+        return (future.result() for future in futures)
+
+    try:
+        yield mapper
+    except BaseException as error:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        if isinstance(error, BrokenExecutor):
+            raise InputError("a worker process died, perhaps of low memory; try --jobs 1") from None
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _interrupt_blocked() -> Iterator[None]:
+    """Workers started in here inherit the block, so that only the parent answers Ctrl-C."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _work(function: Callable[..., Any], call: tuple[Any, ...]) -> Any:
+    try:
+        with terminate_as_interrupt():
+            return function(*call)
+    except KeyboardInterrupt:
+        os._exit(1)  # its files are cleaned up; returning would only fetch the next call

@@ -1,0 +1,1 @@
+"""Comparing concealers: clips with loss, the contenders, quality scores, cost and the report."""

@@ -1,0 +1,134 @@
+"""The concealers of a comparison, from their names."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plc.errors import InputError
+from plc.evaluate.baselines import Burg, Repetition, Silence
+from plc.evaluate.case import Case, Stream, Unsupported
+from plc.evaluate.opus import Libopus, Opus
+from plc.evaluate.spandsp import Spandsp, load_spandsp
+from plc.stream.concealer import MAX_LOOKAHEAD_MS, Concealer
+from plc.stream.settings import Settings
+
+ENGINE = "plc"
+ONE_PACKET = "packet"
+PEERS = ("silence", "repeat", "burg", "spandsp", "opus", "opus-deep")
+_BASELINES = {"silence": Silence, "repeat": Repetition, "burg": Burg}
+
+Lookahead = float | str  # milliseconds, or ONE_PACKET
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    open: Callable[[Case], Stream]
+    lookahead: Lookahead = 0.0
+    library: str | None = None
+
+
+class Engine(Stream):
+    """This project's concealer."""
+
+    def __init__(
+        self, case: Case, lookahead: Lookahead = 0.0, settings: Settings | None = None
+    ) -> None:
+        super().__init__(case)
+        self._lookahead_ms = case.packet_ms if lookahead == ONE_PACKET else float(lookahead)
+        self._settings = settings
+
+    def start(self) -> None:
+        self.concealer = Concealer(
+            self.case.sample_rate,
+            self.case.channels,
+            lookahead_ms=self._lookahead_ms,
+            settings=self._settings,
+        )
+
+    def step(self, packet: np.ndarray, lost: bool) -> np.ndarray:
+        return self.concealer.process(packet, lost)
+
+    def finish(self, played: np.ndarray) -> np.ndarray:
+        return np.concatenate([played, self.concealer.flush()])[self.concealer.latency_samples :]
+
+
+def parse_lookahead(word: str) -> Lookahead:
+    if word == ONE_PACKET:
+        return word
+    with suppress(ValueError):
+        if 0 <= float(word) <= MAX_LOOKAHEAD_MS:
+            return float(word)
+    raise InputError(
+        f"--lookahead-ms has {word!r}; give 0 to {MAX_LOOKAHEAD_MS:g}, or '{ONE_PACKET}'"
+    )
+
+
+def parse_settings(name: str) -> Settings:
+    """The settings in a name such as "plc:quality=low:blend=false"."""
+    known = [field.name for field in fields(Settings)]
+    chosen: dict[str, Any] = {}
+    for pair in name.split(":")[1:]:
+        key, equals, word = pair.partition("=")
+        if not equals or key not in known:
+            raise InputError(
+                f"{name!r} has no setting {pair!r}; give KEY=VALUE for {', '.join(known)}"
+            )
+        truth = {"true": True, "false": False}.get(word.lower(), word)
+        chosen[key] = int(word) if word.isdecimal() else truth
+    return Settings(**chosen)
+
+
+def gather(
+    names: Sequence[str], lookaheads: Sequence[Lookahead], libopus: Path | None = None
+) -> tuple[list[Contender], dict[str, str]]:
+    """The named concealers that can run here, and for each of the others the reason."""
+    system, other = _load_opus_builds(libopus) if libopus else (None, None)
+    contenders, absent = [], {}
+    for name in names:
+        if name.split(":")[0] == ENGINE:
+            settings = parse_settings(name)
+            contenders += [
+                Contender(name, partial(Engine, lookahead=ahead, settings=settings), ahead)
+                for ahead in lookaheads
+            ]
+        elif name in PEERS:
+            try:
+                contenders.append(_peer(name, other if name == "opus-deep" else system or other))
+            except Unsupported as reason:
+                absent[name] = str(reason)
+        else:
+            raise InputError(
+                f"no concealer is called {name!r}; choose from {ENGINE}, {', '.join(PEERS)}"
+            )
+    return contenders, absent
+
+
+def _load_opus_builds(path: Path) -> tuple[Libopus | None, Libopus]:
+    system = None
+    # The system's first: once another build is loaded, the loader gives that one for its name.
+    with suppress(Unsupported):
+        system = Libopus()
+    try:
+        return system, Libopus(str(path.absolute()))
+    except Unsupported as reason:
+        raise InputError(
+            f"--libopus: {reason}; give the path of a libopus shared library"
+        ) from None
+
+
+def _peer(name: str, opus: Libopus | None) -> Contender:
+    if name in _BASELINES:
+        return Contender(name, _BASELINES[name])
+    if name == "spandsp":
+        return Contender(name, partial(Spandsp, load_spandsp()), library="libspandsp")
+    opus = opus or Libopus()
+    deep = name == "opus-deep"
+    if deep and not opus.has_deep_plc:
+        raise Unsupported(f"this {opus.version} has no deep PLC; give one that has with --libopus")
+    return Contender(name, partial(Opus, opus, deep=deep), library=opus.version)

@@ -1,0 +1,33 @@
+"""Loading the C libraries of other concealers."""
+
+import ctypes
+import ctypes.util
+from collections.abc import Mapping
+from typing import Any
+
+from plc.evaluate.case import Unsupported
+
+Signatures = Mapping[str, tuple[Any, ...]]  # a function's result type, then its argument types
+
+
+def find_library(name: str, package: str) -> str:
+    found = ctypes.util.find_library(name)
+    if found is None:
+        raise Unsupported(f"lib{name} is not installed; on Debian it is the package {package}")
+    return found
+
+
+def load_library(path: str, signatures: Signatures) -> ctypes.CDLL:
+    try:
+        library = ctypes.CDLL(path)
+        for name, (result, *arguments) in signatures.items():
+            function = getattr(library, name)
+            function.restype, function.argtypes = result, arguments
+    except (OSError, AttributeError) as error:
+        raise Unsupported(f"cannot load {error}") from error
+    return library
+
+
+def new_state(size_bytes: int) -> ctypes.Array[ctypes.c_double]:
+    """Aligned memory for a library's state. Python owns it, so it is measured and freed."""
+    return (ctypes.c_double * (size_bytes // 8 + 1))()

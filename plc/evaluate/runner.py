@@ -1,0 +1,132 @@
+"""Running every contender on every case."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from plc.errors import InputError
+from plc.evaluate import cost, metrics
+from plc.evaluate.case import Case, Unsupported
+from plc.evaluate.contenders import Contender
+from plc.evaluate.corpus import Recipe, load_case
+from plc.evaluate.suite import Entry
+from transports.errors import TransportError
+
+# Timing and scoring take turns, so that no worker competes with a timed run. Outputs wait for
+# their scores up to this much memory.
+_WAITING_BYTES = 200 * 2**20
+_MEMORY_CLIP_S = 5
+# A perceptual score takes about this many times as long as a run, which keeps the bar even.
+_SCORING_WEIGHT = 8
+
+
+@dataclass
+class Result:
+    """One contender on one case."""
+
+    contender: Contender
+    entry: Entry
+    loss_rate: float
+    packet_s: float
+    seconds: np.ndarray  # that each packet took
+    peak_bytes: int
+    scores: metrics.Scores = field(default_factory=dict)
+
+    @property
+    def cpu_share(self) -> float:
+        return float(self.seconds.mean()) / self.packet_s
+
+
+class Runner:
+    """`chosen` names the metrics; None takes those that suit each clip and are installed.
+
+    `mapper` calls a function on each tuple of arguments, perhaps in other processes, and
+    `advance` is told of progress in entries.
+    """
+
+    def __init__(
+        self,
+        contenders: Sequence[Contender],
+        chosen: Sequence[str] | None,
+        mapper: Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[Any]],
+        advance: Callable[[float], None],
+    ) -> None:
+        self.results: list[Result] = []
+        self.notes: list[str] = []
+        self.failures: list[str] = []
+        self._contenders, self._chosen = contenders, chosen
+        self._mapper, self._advance = mapper, advance
+        self._peaks: dict[tuple[Contender, int, int, int], int] = {}
+        self._waiting: list[tuple[Result, Case, np.ndarray, list[str]]] = []
+
+    def run(self, entries: Sequence[Entry], recipe: Recipe) -> None:
+        for entry in entries:
+            try:
+                case = load_case(entry, recipe)
+            except (InputError, TransportError) as error:
+                if str(error) not in self.failures:
+                    self.failures.append(str(error))
+                self._advance(1)
+                continue
+            # Contenders alternate clip by clip, so that a slow spell of the machine hits all.
+            for contender in self._contenders:
+                self._measure(contender, entry, case)
+            if sum(output.nbytes for _, _, output, _ in self._waiting) > _WAITING_BYTES:
+                self._score_waiting()
+        self._score_waiting()
+
+    def _measure(self, contender: Contender, entry: Entry, case: Case) -> None:
+        share = 1 / len(self._contenders)
+        try:
+            peak = self._warm_up(contender, case)
+            output, seconds = cost.timed_run(contender.open(case))
+        except Unsupported as reason:
+            self._note(f"{contender.name} was left out of some clips: {reason}")
+            self._advance(share)
+            return
+        result = Result(
+            contender, entry, float(case.lost.mean()), case.packet_ms / 1000, seconds, peak
+        )
+        self.results.append(result)
+        names = self._metrics(case)
+        if any(map(metrics.is_perceptual, names)):
+            self._waiting.append((result, case, output.astype(np.float32), names))
+            share /= 1 + _SCORING_WEIGHT
+        else:
+            result.scores = metrics.score(case, output, names)
+        self._advance(share)
+
+    def _warm_up(self, contender: Contender, case: Case) -> int:
+        """Run the start of the first clip of each format untimed, and return its peak memory."""
+        key = contender, case.sample_rate, case.channels, case.packet_size
+        if key not in self._peaks:
+            lost = case.lost[: 1 + _MEMORY_CLIP_S * case.sample_rate // case.packet_size].copy()
+            lost[-3:-2] = True  # a fill, whatever the trace holds
+            start = replace(case, clean=case.clean[: len(lost) * case.packet_size], lost=lost)
+            stream = contender.open(start)
+            stream.run()  # tables that all streams share are built here, and not counted
+            self._peaks[key] = cost.peak_stream_bytes(stream)
+        return self._peaks[key]
+
+    def _metrics(self, case: Case) -> list[str]:
+        if self._chosen is not None:
+            return list(self._chosen)
+        usual = metrics.usual_metrics(case)
+        if absent := [name for name in usual if not metrics.installed(name)]:
+            self._note(f"not installed: {', '.join(absent)}; {metrics.INSTALL_HINT}")
+        return [name for name in usual if name not in absent]
+
+    def _score_waiting(self) -> None:
+        calls = [(case, output, names) for _, case, output, names in self._waiting]
+        for (result, *_), scores in zip(
+            self._waiting, self._mapper(metrics.score, calls), strict=True
+        ):
+            result.scores = scores
+            self._advance(_SCORING_WEIGHT / (1 + _SCORING_WEIGHT) / len(self._contenders))
+        self._waiting = []
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)

@@ -1,0 +1,68 @@
+"""Suite files: a table that pairs clips with loss traces."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from transports import text as texts
+from transports.errors import TransportError
+from transports.text import Line, line_error, quoted
+
+COLUMNS = ("clip", "condition", "packet_size", "trace")
+_MAX_PACKET_SIZE = 19_200
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A clip to be run. Without a trace its loss is simulated."""
+
+    name: str
+    path: Path
+    condition: str = ""
+    packet_size: int | None = None
+    trace: Path | None = None
+
+
+def read_suite(path: Path) -> list[Entry]:
+    lines = texts.content_lines(texts.read_text(path))
+    for index, header in enumerate(lines):
+        delimiter = texts.find_delimiter([header])
+        names = [
+            "_".join(texts.header_words(cell)) for cell in texts.split_cells(header.text, delimiter)
+        ]
+        names = ["packet_size" if name == "packetsize" else name for name in names]
+        if len(set(COLUMNS).intersection(names)) >= 2:
+            rows = [line for line in lines[index + 1 :] if line.text != header.text]
+            break
+    else:
+        raise TransportError(
+            f"{path} is neither audio nor a suite; a suite's header names {', '.join(COLUMNS)}"
+        )
+    for column in COLUMNS:
+        if names.count(column) != 1:
+            raise line_error(path, header, f"give the header exactly one column named {column!r}")
+    if not rows:
+        raise TransportError(f"{path} lists no clips; add a row for each below the header")
+    return [_entry(path, row, names, delimiter) for row in rows]
+
+
+def _entry(path: Path, row: Line, names: list[str], delimiter: str) -> Entry:
+    cells = texts.split_cells(row.text, delimiter)
+    if len(cells) > len(names):
+        raise line_error(path, row, f"more cells than the header's {len(names)}; quote the names")
+    values = dict(zip(names, cells, strict=False))
+    for column in COLUMNS:
+        if not values.get(column):
+            raise line_error(path, row, f"the {column} is missing; fill it in or remove the row")
+    size = texts.parse_number(values["packet_size"])
+    if size is None or not size.is_integer() or not 8 <= size <= _MAX_PACKET_SIZE:
+        problem = f"{quoted(values['packet_size'])} is no packet size; give samples, such as 320"
+        raise line_error(path, row, problem)
+    clip, trace = (_locate(path, row, values[column]) for column in ("clip", "trace"))
+    return Entry(values["clip"].replace("\\", "/"), clip, values["condition"], int(size), trace)
+
+
+def _locate(suite: Path, row: Line, name: str) -> Path:
+    for spelling in (name, name.replace("\\", "/")):
+        if (suite.parent / spelling).is_file():
+            return suite.parent / spelling
+    raise line_error(suite, row, f"{name} does not exist; give its path from the suite's folder")
