@@ -1,0 +1,102 @@
+"""Inverses of symmetric positive-definite Toeplitz matrices, held as their Levinson filters.
+
+With (a, e) from Levinson, b = (0, a[g-1], ..., a[1]) and L(.) lower-triangular Toeplitz,
+Gohberg and Semencul's formula is   inverse = (L(a) L(a)' - L(b) L(b)') / e.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from plc.model.jit import kernel
+from plc.model.toeplitz import levinson
+
+
+class ToeplitzInverses:
+    """A batch: matrix i has the first column columns[i, :sizes[i]].
+
+    Vectors are rows of (batch, max(sizes)) arrays, zero past their matrix's size.
+    """
+
+    def __init__(self, columns: np.ndarray, sizes: np.ndarray) -> None:
+        self._columns, self._sizes = columns, sizes
+        self._width = int(sizes.max())
+        self._inside = np.arange(self._width) < sizes[:, None]
+        self._filters = np.zeros((2, len(sizes), self._width))
+        self._errors = np.empty((len(sizes), 1))
+        for i, size in enumerate(sizes):
+            a, self._errors[i] = levinson(columns[i, :size])
+            self._filters[0, i, :size] = a
+            self._filters[1, i, 1:size] = a[:0:-1]
+        self._fft_size = fft.next_fast_len(2 * self._width, real=True)
+
+    @cached_property
+    def _spectra(self) -> np.ndarray:
+        return fft.rfft(self._filters, self._fft_size)
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        size, width = self._fft_size, self._width
+        halfway = fft.irfft(self._spectra.conj() * fft.rfft(vectors, size), size)[..., :width]
+        plus, minus = self._spectra * fft.rfft(halfway, size)
+        return fft.irfft(plus - minus, size)[:, :width] * self._inside / self._errors
+
+    def diagonal(self) -> np.ndarray:
+        a, b = self._filters
+        return np.cumsum(a**2 - b**2, axis=1) * self._inside / self._errors
+
+    def spectrum(self, fft_size: int) -> np.ndarray:
+        """diag(T* inverse T), with T* the zero-padded unitary DFT: (batch, fft_size // 2 + 1)."""
+        a = self._filters[0]
+        ramp = self._sizes[:, None] - 2.0 * np.arange(self._width)
+        plain, ramped = fft.rfft(a, fft_size), fft.rfft(a * ramp, fft_size)
+        return (plain.real * ramped.real + plain.imag * ramped.imag) / (self._errors * fft_size)
+
+    def rows(self, matrix: int, indices: np.ndarray) -> np.ndarray:
+        """The given rows of one inverse, for ascending indices."""
+        a, b = self._filters[:, matrix, : self._sizes[matrix]] / np.sqrt(self._errors[matrix])
+        return _inverse_rows(a, b, indices.astype(np.int64))
+
+    def log_determinants(self) -> np.ndarray:
+        """Of the matrices themselves, not of their inverses."""
+        pairs = zip(self._columns, self._sizes, strict=True)
+        return np.array([_log_determinant(column[:size]) for column, size in pairs])
+
+
+@kernel("f8[:, ::1](f8[::1], f8[::1], i8[::1])")
+def _inverse_rows(a: np.ndarray, b: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Trench's recurrence: entry (i, j) is entry (i - 1, j - 1) plus a[i] a[j] - b[i] b[j]."""
+    size = len(a)
+    rows = np.empty((len(indices), size))
+    diagonals = np.zeros(2 * size)
+    done = 0
+    for i in range(size):
+        if done == len(indices):
+            break
+        row = diagonals[size - i : 2 * size - i]
+        plus, minus = a[i], b[i]
+        for j in range(size):
+            row[j] += plus * a[j] - minus * b[j]
+        if i == indices[done]:
+            rows[done] = row
+            done += 1
+    return rows
+
+
+@kernel("f8(f8[::1])")
+def _log_determinant(column: np.ndarray) -> float:
+    """Schur's recursion, whose pivots are the prediction errors of every order."""
+    size = len(column)
+    forward, backward = column.copy(), column.copy()
+    total = np.log(column[0])
+    for order in range(1, size):
+        ahead = forward[order:]
+        reflection = -ahead[0] / backward[0]
+        if not abs(reflection) < 1.0:  # where Levinson stops too
+            return total + (size - order) * np.log(backward[0])
+        for i in range(size - order):
+            first, second = ahead[i], backward[i]
+            ahead[i] = first + reflection * second
+            backward[i] = second + reflection * first
+        total += np.log(backward[0])
+    return total
