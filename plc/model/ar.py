@@ -10,29 +10,30 @@ _NOISE_FLOOR = 1e-9
 
 
 def burg(x: np.ndarray, order: int) -> np.ndarray:
-    """Burg's predictor a (order + 1,) for x (samples,), in O(order^2) after one FFT.
+    """Burg's predictor a (order + 1,), in O(order^2) after one FFT.
 
-    The order is capped at len(x) - 1.
+    x is (samples,), or (signals, samples) for one predictor that serves them all. The order is
+    capped at samples - 1.
     """
-    x = np.ascontiguousarray(x, dtype=np.float64)
-    order = max(0, min(order, len(x) - 1))
+    x = np.ascontiguousarray(np.atleast_2d(x), dtype=np.float64)
+    order = max(0, min(order, x.shape[1] - 1))
     if order == 0:
         return np.ones(1)
-    size = fft.next_fast_len(len(x) + order + 1, real=True)
+    size = fft.next_fast_len(x.shape[1] + order + 1, real=True)
     spectrum = fft.rfft(x, size)
-    lags = fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[: order + 2]
+    lags = fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), size)[: order + 2]
     lags[0] *= 1.0 + _NOISE_FLOOR
-    return _burg_from_lags(x, x[::-1].copy(), lags, order)
+    return _burg_from_lags(x, x[:, ::-1].copy(), lags, order)
 
 
-@kernel("f8[::1](f8[::1], f8[::1], f8[::1], i8)")
+@kernel("f8[::1](f8[:, ::1], f8[:, ::1], f8[::1], i8)")
 def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order: int) -> np.ndarray:
     """Vos's form of Burg's recursion.
 
     With R the summed forward and backward covariance of x, it tracks g = R a, from which each
     reflection is -(Ja . g) / (a . g). R loses one outer product at each end of x per order.
     """
-    count = len(x)
+    signals, count = x.shape
     a = np.zeros(order + 2)
     a_mirror = np.zeros(order + 2)  # mirrors are right-aligned, so that loops run forwards
     g = np.zeros(order + 2)
@@ -40,10 +41,10 @@ def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order:
     row = np.zeros(order + 2)  # R's last row without its diagonal, right-aligned
     last = order + 1
     a[0] = a_mirror[last] = 1.0
-    g[0] = g_mirror[last] = 2.0 * lags[0] - x[0] ** 2 - reverse[0] ** 2
+    g[0] = g_mirror[last] = 2.0 * lags[0] - np.sum(x[:, 0] ** 2 + reverse[:, 0] ** 2)
     g[1] = g_mirror[last - 1] = row[last] = 2.0 * lags[1]
     for m in range(1, order + 1):
-        a_back, g_back = a_mirror[last - m :], g_mirror[last - m :]
+        a_back, g_back, edge = a_mirror[last - m :], g_mirror[last - m :], row[last - m :]
         cross = energy = 0.0
         for i in range(m + 1):
             cross += a_back[i] * g[i]
@@ -51,23 +52,27 @@ def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order:
         if not abs(cross) < energy:
             break
         reflection = -cross / energy
-        head, tail = reverse[count - 1 - m :], x[count - 1 - m :]
-        forward = backward = 0.0
         for i in range(m + 1):
             ahead, behind = a[i], a_back[i]
             a[i] = ahead + reflection * behind
             a_back[i] = behind + reflection * ahead
-            forward += a[i] * head[i]
-            backward += a[i] * tail[i]
-        for i in range(m + 1):
-            g[i] += reflection * g_back[i] - forward * head[i] - backward * tail[i]
+        edge[0] = 2.0 * lags[m + 1]
+        older = edge[1:]
+        for s in range(signals):
+            start, end = x[s], reverse[s]
+            head, tail = end[count - 1 - m :], start[count - 1 - m :]
+            forward = backward = 0.0
+            for i in range(m + 1):
+                forward += a[i] * head[i]
+                backward += a[i] * tail[i]
+            for i in range(m + 1):
+                g[i] += reflection * g_back[i] - forward * head[i] - backward * tail[i]
+            reflection = 0.0  # g takes it once
+            first, final = start[m], end[m]
+            for i in range(m):
+                older[i] -= start[i] * first + end[i] * final
         for i in range(m + 1):
             g_back[i] = g[m - i]
-        edge = row[last - m :]
-        edge[0] = 2.0 * lags[m + 1]
-        older, first, final = edge[1:], x[m], reverse[m]
-        for i in range(m):
-            older[i] -= x[i] * first + reverse[i] * final
         corner = 0.0
         for i in range(m + 1):
             corner += edge[i] * a[i]

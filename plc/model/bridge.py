@@ -31,22 +31,36 @@ def impulse_response(a: np.ndarray, samples: int) -> np.ndarray:
     return synthesise(a, impulse[:0], impulse)
 
 
+def run_on(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:
+    """E[next samples | past], shape (channels, samples), for past (channels, any)."""
+    return np.array([extrapolate(a, x[-len(a) :], samples) for x in past])
+
+
 def bridge(
     a: np.ndarray, past: np.ndarray, gap: int, future: np.ndarray, surprise: float = np.inf
 ) -> np.ndarray:
-    """E[gap | past, future], shape (gap,), for 1-D past and future under the predictor a."""
-    expected = extrapolate(a, past, gap + len(future))
-    if len(future) == 0:
+    """E[gap | past, future] under the predictor a, for (samples,) or (channels, samples).
+
+    `surprise` bounds the RMS of the future's innovations; see `condition`.
+    """
+    if past.ndim == 1:
+        return bridge(a, past[None], gap, future[None], surprise)[0]
+    expected = run_on(a, past, gap + future.shape[1])
+    if future.shape[1] == 0:
         return expected
-    psi = impulse_response(a, len(expected))
-    miss = (future - expected[gap:])[None]
-    return expected[:gap] + condition(psi, miss, np.array([surprise]))[0][0]
+    psi = impulse_response(a, expected.shape[1])
+    miss = np.ascontiguousarray(future - expected[:, gap:])
+    return expected[:, :gap] + condition(psi, miss, surprise)[0]
 
 
-@kernel("Tuple((f8[:, ::1], f8[::1]))(f8[::1], f8[:, ::1], f8[::1])")
-def condition(
-    psi: np.ndarray, miss: np.ndarray, surprise: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def residual_rms(a: np.ndarray, past: np.ndarray, samples: int) -> float:
+    """How well a predicts each of the last `samples` of past (channels, any), in all channels."""
+    errors = [np.convolve(x[-samples - len(a) + 1 :], a, "valid") for x in past]
+    return float(np.sqrt(sum(error @ error for error in errors) / samples))
+
+
+@kernel("Tuple((f8[:, ::1], f8[::1]))(f8[::1], f8[:, ::1], f8)")
+def condition(psi: np.ndarray, miss: np.ndarray, surprise: float) -> tuple[np.ndarray, np.ndarray]:
     """What the future adds to a gap's extrapolation, and the variance that is left.
 
     psi (g + L,) is the impulse response and miss (signals, L) is the future less its
@@ -54,8 +68,8 @@ def condition(
 
     The covariance S[t, s] = S[t-1, s-1] + psi[t] psi[s] has displacement rank 3, so the
     generalised Schur algorithm yields one Cholesky column per future sample in O(g + L).
-    Innovations whose running RMS passes surprise (signals,) are shrunk to it: they belong to
-    an onset, which would otherwise be smeared back into the gap.
+    Innovations whose running RMS over all signals passes `surprise` are shrunk to it: they
+    belong to an onset, which would otherwise be smeared back into the gap.
     """
     signals, length = miss.shape
     gap = len(psi) - length
@@ -80,7 +94,7 @@ def condition(
     lead_future = first[gap:].copy()
     plus, minus = psi.copy(), first
     plus[gap] = minus[gap] = 0.0
-    power = np.zeros(signals)
+    power = 0.0
     for j in range(length):
         pivot = np.hypot(lead_future[0], plus[gap + j])
         cos, sin = lead_future[0] / pivot, plus[gap + j] / pivot
@@ -99,14 +113,16 @@ def condition(
                 lead[i] = turned
         for i in range(gap):
             variance[i] -= over_gap[i] * over_gap[i]
+        squares = 0.0
+        for s in range(signals):
+            squares += (miss[s, j] / over_future[0]) ** 2
+        power += (squares - power) / min(j + 1, _SURPRISE_SPAN)
+        trust = surprise / np.sqrt(power) if power > surprise * surprise else 1.0
         for s in range(signals):
             rest, added = miss[s, j:], correction[s]
             innovation = rest[0] / over_future[0]
             for i in range(length - j):
                 rest[i] -= innovation * over_future[i]
-            power[s] += (innovation * innovation - power[s]) / min(j + 1, _SURPRISE_SPAN)
-            if power[s] > surprise[s] ** 2:
-                innovation *= surprise[s] / np.sqrt(power[s])
             for i in range(gap):
-                added[i] += innovation * over_gap[i]
+                added[i] += trust * innovation * over_gap[i]
     return correction, np.maximum(variance, 0.0)

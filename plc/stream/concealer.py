@@ -1,6 +1,7 @@
 """The public face of the streaming engine: checks, sample types and the look-ahead delay."""
 
 import numbers
+from itertools import pairwise
 
 import numpy as np
 
@@ -114,7 +115,7 @@ class Concealer:
 
         The bins run evenly from 0 Hz to half the sample rate, and the frames from old to new.
         """
-        return self._engine.factors()
+        return self._engine.history.model.factors()
 
     def _release(self, count: int) -> np.ndarray:
         """Run the oldest `count` waiting samples through the engine."""
@@ -128,7 +129,7 @@ class Concealer:
                 self._engine.conceal(stop - start, audio[stop:], 0, hurry=False)
                 if lost[start]
                 else self._engine.receive(audio[start:stop])
-                for start, stop in zip(edges, edges[1:], strict=False)
+                for start, stop in pairwise(edges)
             ]
         )
 

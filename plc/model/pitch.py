@@ -1,0 +1,150 @@
+"""Pitch-period repetition, with a gliding period. Audio is (channels, samples)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from plc.model.ar import burg, synthesise
+from plc.model.jit import kernel
+
+_SHORTEST_S, _LONGEST_S = 0.002, 0.019  # periods searched: 500 Hz down to 53 Hz
+_COMPARED_S = 0.008  # the least audio compared; less follows a glide, more resists noise
+_SHORT_PERIOD_BIAS = 8.0  # similarity given up a second of period, against picking a multiple
+_VOICED = 0.6  # similarity below which a period's trend is noise
+_TREND_STEP_S = 0.005  # how far apart the two periods that give the trend are measured
+_TREND_TRUST, _TREND_LIFE_S = 0.5, 0.02  # how much of the trend goes on, and for how long
+_LARGEST_GLIDE = 1.28  # a larger ratio of periods across a gap is taken as an octave error
+_ENVELOPE_ORDER, _ENVELOPE_S = 16, 0.025  # the filter whose residual is repeated
+_CYCLE_POINTS = 128
+_PAST_S = 0.056  # all that is read of the past
+LEAST_FUTURE_S = 0.008
+
+_TAPS, _PHASES = 8, 64
+_OFFSETS = np.arange(_TAPS) - (_TAPS // 2 - 1) - np.arange(_PHASES + 1)[:, None] / _PHASES
+_FRACTIONAL_DELAYS = np.sinc(_OFFSETS) * np.cos(np.pi * _OFFSETS / (_TAPS + 1)) ** 2
+_FRACTIONAL_DELAYS /= _FRACTIONAL_DELAYS.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Period:
+    samples: float
+    similarity: float  # normalised correlation of the last period with the one before
+
+
+def last_period(x: np.ndarray, rate: int, near: float | None = None, ratio: float = 1.0) -> Period:
+    """The period at the end of x; within `ratio` of `near`, if that is given."""
+    compared = round(_COMPARED_S * rate)
+    longest = min(round(_LONGEST_S * rate), x.shape[1] - compared // 2 - 1)
+    shortest = round(_SHORTEST_S * rate)
+    if near is not None:
+        longest = min(longest, int(near * ratio) + 1)
+        shortest = min(max(shortest, int(near / ratio)), longest)
+    x = np.ascontiguousarray(x)
+    return Period(*_best_lag(x, shortest, longest, compared, _SHORT_PERIOD_BIAS / rate))
+
+
+def continue_pitch(past: np.ndarray, rate: int, samples: int) -> tuple[np.ndarray, Period]:
+    """Repeat the last period for `samples`, carrying on some of its recent trend."""
+    past = past[:, -round(_PAST_S * rate) :]
+    now = last_period(past, rate)
+    step = round(_TREND_STEP_S * rate)
+    before = last_period(past[:, :-step], rate, now.samples, 1.1)
+    voiced = min(now.similarity, before.similarity) > _VOICED
+    trend = voiced * _TREND_TRUST * (now.samples - before.samples) / step
+    life = _TREND_LIFE_S * rate
+    elapsed = max(now.samples, _COMPARED_S * rate) / 2 - life * np.expm1(-np.arange(samples) / life)
+    return _repeat(past, rate, now.samples + trend * elapsed), now
+
+
+def join_pitch(
+    past: np.ndarray, gap: int, future: np.ndarray, rate: int
+) -> tuple[np.ndarray, Period, Period]:
+    """Repeat periods inwards from both sides, along one glide that meets both in phase."""
+    past, mirrored = past[:, -round(_PAST_S * rate) :], future[:, ::-1].copy()
+    left, right = last_period(past, rate), last_period(mirrored, rate)
+    if not 1 / _LARGEST_GLIDE < left.samples / right.samples < _LARGEST_GLIDE:
+        like_left = last_period(mirrored, rate, left.samples, _LARGEST_GLIDE)
+        like_right = last_period(past, rate, right.samples, _LARGEST_GLIDE)
+        if left.similarity + like_left.similarity > right.similarity + like_right.similarity:
+            right = like_left
+        else:
+            left = like_right
+
+    points = np.arange(_CYCLE_POINTS) / _CYCLE_POINTS
+    leaving = past[:, np.minimum(np.rint((points - 1) * left.samples), -1).astype(int)]
+    arriving = future[:, np.rint(points * right.samples).astype(int)]
+    cross = (fft.rfft(leaving) * fft.rfft(arriving).conj()).sum(axis=0)
+    arrival_phase = fft.irfft(cross, 4 * _CYCLE_POINTS).argmax() / (4 * _CYCLE_POINTS)
+
+    time = np.arange(gap + 1.0)
+    share = time / gap
+    phase = time / left.samples + time * share / 2 * (1 / right.samples - 1 / left.samples)
+    slip = (arrival_phase - phase[-1] + 0.5) % 1 - 0.5
+    most = 0.3 * phase[-1]  # the phase must keep advancing, however short the gap
+    phase += min(max(slip, -most), most) * share * share * (3 - 2 * share)
+
+    def inwards(x: np.ndarray, period: float, phase: np.ndarray) -> np.ndarray:
+        cycle_ago = np.interp(phase[:-1] - 1, phase, time) + np.minimum(phase[:-1] - 1, 0) * period
+        return _repeat(x, rate, time[:-1] - cycle_ago)
+
+    forwards = inwards(past, left.samples, phase)
+    backwards = inwards(mirrored, right.samples, phase[-1] - phase[::-1])[:, ::-1]
+    return forwards + share[:-1] * (backwards - forwards), left, right
+
+
+def _repeat(past: np.ndarray, rate: int, lags: np.ndarray) -> np.ndarray:
+    """Repeating the residual, not the waveform, leaves no step where the repetition starts."""
+    a = burg(past[:, -round(_ENVELOPE_S * rate) :], _ENVELOPE_ORDER)
+    out = np.empty((len(past), len(lags)))
+    for channel, x in enumerate(np.ascontiguousarray(past)):
+        out[channel] = synthesise(a, x, _repeat_residual(a, x, lags, _FRACTIONAL_DELAYS))
+    return out
+
+
+@kernel("f8[::1](f8[::1], f8[::1], f8[::1], f8[:, ::1])")
+def _repeat_residual(
+    a: np.ndarray, x: np.ndarray, lags: np.ndarray, delays: np.ndarray
+) -> np.ndarray:
+    known = len(x)
+    residual = np.zeros(known + len(lags))
+    for t in range(len(a) - 1, known):
+        for k in range(len(a)):
+            residual[t] += a[k] * x[t - k]
+    for t in range(len(lags)):
+        source = known + t - max(min(lags[t], known - _TAPS), _TAPS)
+        whole = int(source)
+        taps = delays[int((source - whole) * _PHASES + 0.5)]
+        around = residual[whole - (_TAPS // 2 - 1) :]
+        total = 0.0
+        for k in range(_TAPS):
+            total += taps[k] * around[k]
+        residual[known + t] = total
+    return residual[known:]
+
+
+@kernel("UniTuple(f8, 2)(f8[:, ::1], i8, i8, i8, f8)")
+def _best_lag(
+    x: np.ndarray, shortest: int, longest: int, compared: int, bias: float
+) -> tuple[float, float]:
+    count = x.shape[1]
+    similarity = np.zeros(longest + 2)
+    for lag in range(shortest - 1, longest + 2):
+        span = min(max(lag, compared), count - lag)
+        cross, recent, earlier = 0.0, 1e-30, 1e-30
+        for channel in range(len(x)):
+            new, old = x[channel][count - span :], x[channel][count - span - lag :]
+            for i in range(span):
+                cross += new[i] * old[i]
+                recent += new[i] * new[i]
+                earlier += old[i] * old[i]
+        similarity[lag] = cross / np.sqrt(recent * earlier)
+    best, best_score = longest, -np.inf
+    for lag in range(shortest, longest + 1):
+        score = similarity[lag] * (1.0 - bias * lag)
+        if score > best_score and similarity[lag - 1] <= similarity[lag] >= similarity[lag + 1]:
+            best, best_score = lag, score
+    below, peak, above = similarity[best - 1], similarity[best], similarity[best + 1]
+    curve = below - 2.0 * peak + above
+    offset = min(0.5, max(-0.5, 0.5 * (below - above) / curve)) if curve < 0.0 else 0.0
+    return best + offset, peak

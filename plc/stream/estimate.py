@@ -1,0 +1,141 @@
+"""Alternating minimisation for one gap: signal update, model update, and again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from plc.model import ar, bridge, pitch
+from plc.stream.profile import Profile
+from plc.stream.scene import Scene
+from plc.stream.settings import Settings
+from plc.stream.sliding import SlidingModel
+
+_PITCH_SHARE = 0.5  # of the first guess; the rest is Burg's
+_BRIDGE_PITCH_SHARE = 0.7
+_PITCH_LIFE_S = 0.06  # a repeated period dies away this fast, as a held one buzzes
+_PITCH_HELD_S = 0.4  # by when it is 58 dB down
+_SURPRISE = 4.0  # times the past's residual; lower stops more pre-echo, and more true change
+_RESIDUAL_SAMPLES = 256
+
+
+@dataclass
+class Estimate:
+    """Two (channels, samples) estimates of a gap. With no future they run on as far as asked."""
+
+    posterior: np.ndarray
+    guess: np.ndarray  # by pitch repetition or Burg; it seeded the posterior
+    predictor: np.ndarray  # of the model's last spectrum
+    voicing: tuple[float, float] = (0.0, 0.0)  # periodicity before and after the gap
+
+
+def posterior_mean(a: np.ndarray, scene: Scene, conditioned: int) -> np.ndarray:
+    """The signal update for a gap with a future, wary of an onset in that future."""
+    surprise = np.inf  # after a long loss the past has faded, and anything would surprise it
+    if not scene.lost_before:
+        surprise = _SURPRISE * bridge.residual_rms(a, scene.past, _RESIDUAL_SAMPLES)
+    return bridge.bridge(a, scene.past, scene.gap, scene.future[:, :conditioned], surprise)
+
+
+class Across:
+    """Estimates a gap from both its sides."""
+
+    def __init__(self, model: SlidingModel, settings: Settings, scene: Scene) -> None:
+        self._profile, self._scene = model.profile, scene
+        silence = np.zeros((len(scene.past), scene.gap))
+        self.estimate = Estimate(silence, silence, np.ones(1))
+        if settings.first_guess:
+            self._guess()
+        for _ in range(self._profile.timing.iterations):
+            self._iterate(model.variance if settings.nmf else model.own_variance)
+
+    def up_to(self, samples: int) -> Estimate:
+        return self.estimate
+
+    def _guess(self) -> None:
+        profile, scene, estimate = self._profile, self._scene, self.estimate
+        estimate.predictor = _burg(profile, scene.past, profile.bridge_guess_order)
+        by_burg = posterior_mean(estimate.predictor, scene, profile.conditioned)
+        estimate.posterior = estimate.guess = by_burg
+        if profile.timing.pitched and scene.future.shape[1] >= pitch.LEAST_FUTURE_S * scene.rate:
+            estimate.guess, *sides = pitch.join_pitch(
+                scene.past, scene.gap, scene.future, scene.rate
+            )
+            estimate.posterior = by_burg + _BRIDGE_PITCH_SHARE * (estimate.guess - by_burg)
+            estimate.voicing = (sides[0].similarity, sides[1].similarity)
+
+    def _iterate(self, variance: Callable[[np.ndarray], np.ndarray]) -> None:
+        profile, scene, estimate = self._profile, self._scene, self.estimate
+        gap = scene.gap
+        anchors = (0, gap) if profile.timing.anchors == 2 else (gap // 2,)
+        known = np.hstack([scene.past[:, -profile.frame :], estimate.posterior, scene.future])
+        # Running on past the future lets the window's taper fall on a guess, not on data.
+        unknown = anchors[-1] + profile.tail - gap - scene.future.shape[1]
+        if unknown > 0:
+            known = np.hstack([known, bridge.run_on(estimate.predictor, known, unknown)])
+        fills = []
+        for anchor in anchors:
+            v = variance(known[:, anchor + profile.tail :][:, : profile.frame])
+            estimate.predictor = bridge.predictor(v, profile.order)[0]
+            fills.append(posterior_mean(estimate.predictor, scene, profile.conditioned))
+        estimate.posterior = fills[0] + (np.arange(gap) + 0.5) / gap * (fills[-1] - fills[0])
+
+
+class Outlook:
+    """Estimates a gap whose end is not in sight, further on demand."""
+
+    def __init__(self, model: SlidingModel, settings: Settings, scene: Scene) -> None:
+        profile = self._profile = model.profile
+        past = self._past = scene.past
+        self._pitched = profile.timing.pitched and settings.first_guess
+        self._burg = (
+            _burg(profile, past, profile.guess_order) if settings.first_guess else np.ones(1)
+        )
+        self._iterated = profile.timing.iterations > 0
+        empty = past[:, :0]
+        self.estimate = Estimate(empty, empty, self._burg)
+        if self._iterated:
+            seed = self._first_guess(profile.lead)
+            frame = np.concatenate([past[:, profile.lead - profile.frame :], seed], axis=1)
+            v = model.variance(frame) if settings.nmf else model.own_variance(frame)
+            self.estimate.predictor = bridge.predictor(v, profile.order)[0]
+
+    def up_to(self, samples: int) -> Estimate:
+        estimate = self.estimate
+        if self._iterated:
+            self._extend_guess(samples)
+            estimate.posterior = self._extended(estimate.posterior, estimate.predictor, samples)
+        else:
+            estimate.posterior = self._first_guess(samples)
+        return estimate
+
+    def _first_guess(self, samples: int) -> np.ndarray:
+        self._extend_guess(samples)
+        guess = self.estimate.guess[:, :samples]
+        if not self._pitched:
+            return guess
+        by_burg = bridge.run_on(self._burg, self._past, samples)
+        return by_burg + _PITCH_SHARE * (guess - by_burg)
+
+    def _extend_guess(self, samples: int) -> None:
+        estimate, rate = self.estimate, self._profile.rate
+        if not self._pitched:
+            estimate.guess = self._extended(estimate.guess, self._burg, samples)
+        elif estimate.guess.shape[1] < samples:
+            samples = max(2 * samples, round(_PITCH_LIFE_S * rate))  # seldom start again
+            held = min(samples, round(_PITCH_HELD_S * rate))
+            repeated, period = pitch.continue_pitch(self._past, rate, held)
+            estimate.guess = np.zeros((len(repeated), samples))
+            estimate.guess[:, :held] = repeated * np.exp(np.arange(held) / (-_PITCH_LIFE_S * rate))
+            estimate.voicing = (period.similarity, 0.0)
+
+    def _extended(self, so_far: np.ndarray, a: np.ndarray, samples: int) -> np.ndarray:
+        more = samples - so_far.shape[1]
+        if more <= 0:
+            return so_far
+        recent = np.concatenate([self._past[:, -len(a) :], so_far[:, -len(a) :]], axis=1)
+        return np.concatenate([so_far, bridge.run_on(a, recent, more)], axis=1)
+
+
+def _burg(profile: Profile, past: np.ndarray, order: int) -> np.ndarray:
+    return ar.burg(past[:, -round(order * profile.timing.guess_context) :], order)

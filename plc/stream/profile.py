@@ -1,0 +1,124 @@
+"""The two time scales at which the engine models audio, and their sizes at a sample rate."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from plc.stream.settings import Settings
+
+# The solves are quadratic in these, so at high rates they span less time instead.
+_MAX_ORDER, _MAX_GUESS_ORDER, _MAX_CONDITIONED, _MAX_GAP = 2048, 1024, 1024, 4096
+
+
+@dataclass(frozen=True)
+class Timing:
+    """One time scale, in milliseconds."""
+
+    frame_ms: float  # longer resolves steady partials, shorter follows a moving pitch
+    peak: float  # where in the frame its window peaks; late favours the newest audio
+    padding: int  # FFT size over frame length
+    hop_ms: float  # between updates of the sliding model; trades CPU for freshness
+    detail_hz: float  # the model pools the bins above this
+    order_ms: float  # the span of the predictor that carries the model's covariance
+    guess_ms: float  # the span of the first guess's Burg predictor, with no future
+    bridge_guess_ms: float  # and with one, when the iterations do more of the work
+    guess_context: float  # audio that it is fitted to, in spans
+    conditioned_ms: float  # future that the posterior is conditioned on
+    lead_ms: float  # with no future, how far into the first guess the frame reaches
+    fresh_share: float  # of a frame's variance, that its own fresh atom explains
+    iterations: int  # with a future; without one, a second only feeds on its own guess
+    anchors: int  # 2 models each edge of a gap with its own frame, 1 shares a frame
+    pitched: bool  # whether pitch repetition joins the first guess
+
+
+# Speech, and whatever else changes within a tenth of a second.
+CHANGING = Timing(
+    frame_ms=40,
+    peak=0.5,
+    padding=2,
+    hop_ms=40,
+    detail_hz=4000,
+    order_ms=20,
+    guess_ms=16,
+    bridge_guess_ms=16,
+    guess_context=2.5,
+    conditioned_ms=20,
+    lead_ms=10,
+    fresh_share=0.8,
+    iterations=2,
+    anchors=2,
+    pitched=True,
+)
+# Music whose partials hold.
+STEADY = Timing(
+    frame_ms=180,
+    peak=0.8,
+    padding=1,
+    hop_ms=64,
+    detail_hz=4000,
+    order_ms=44,
+    guess_ms=24,
+    bridge_guess_ms=12,
+    guess_context=4,
+    conditioned_ms=12,
+    lead_ms=24,
+    fresh_share=0.5,
+    iterations=2,
+    anchors=1,
+    pitched=False,
+)
+_BRIDGED_MS = 80  # a future further off than this says little about the present
+
+
+class Profile:
+    """A `Timing` in samples."""
+
+    def __init__(self, timing: Timing, rate: int) -> None:
+        def samples(ms: float) -> int:
+            return round(ms * rate / 1000)
+
+        self.timing, self.rate = timing, rate
+        self.frame = fft.next_fast_len(samples(timing.frame_ms / 2), real=True) * 2
+        self.fft_size = self.frame * timing.padding
+        self.window = peaked_window(self.frame, timing.peak) ** (2 if timing.peak > 0.5 else 1)
+        self.tail = round((1 - timing.peak) * self.frame)
+        self.hop = samples(timing.hop_ms)
+        self.order = min(samples(timing.order_ms), _MAX_ORDER)
+        self.guess_order = min(samples(timing.guess_ms), _MAX_GUESS_ORDER)
+        self.bridge_guess_order = min(samples(timing.bridge_guess_ms), _MAX_GUESS_ORDER)
+        self.conditioned = min(samples(timing.conditioned_ms), _MAX_CONDITIONED)
+        self.lead = samples(timing.lead_ms)
+        self.longest_gap = min(samples(_BRIDGED_MS), _MAX_GAP)
+
+
+@lru_cache(maxsize=32)
+def profile_for(steady: bool, rate: int, settings: Settings) -> Profile:
+    timing = STEADY if steady else CHANGING
+    if settings.quality == "low":
+        timing = replace(
+            timing,
+            iterations=1,
+            anchors=1,
+            hop_ms=2 * timing.hop_ms,
+            order_ms=min(timing.order_ms, 20),
+            guess_ms=min(timing.guess_ms, 12),
+        )
+    elif settings.quality == "high":
+        timing = replace(
+            timing,
+            iterations=3,
+            anchors=2,
+            hop_ms=timing.hop_ms / 2,
+            bridge_guess_ms=timing.guess_ms,
+            conditioned_ms=1.5 * timing.conditioned_ms,
+        )
+    if settings.iterations is not None:
+        timing = replace(timing, iterations=settings.iterations)
+    return Profile(timing, rate)
+
+
+def peaked_window(length: int, peak: float = 0.5) -> np.ndarray:
+    """A sine window whose top lies at the share `peak` of its length."""
+    return np.sin(np.pi * np.interp((np.arange(length) + 0.5) / length, (0, peak, 1), (0, 0.5, 1)))
