@@ -10,8 +10,10 @@ from typing import Self
 import numpy as np
 import soundfile
 
+from transports import mp3
 from transports.atomic import PathLike, replacing, write_failure
 from transports.errors import TransportError
+from transports.packet import AudioFormat
 
 FORMATS = {
     ".aif": "AIFF",
@@ -61,6 +63,7 @@ class AudioReader:
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
+        self._handles = ExitStack()
         self._file = self._open()
         self._position = 0
         self.sample_rate: int = self._file.samplerate
@@ -72,7 +75,9 @@ class AudioReader:
         try:
             # An MP3's length may be a guess, and a FLAC that was written to a pipe has none.
             if self.format == "MP3" or self.samples >= _UNKNOWN_SAMPLES:
-                self.samples = self._count_samples()
+                declared, self.samples = self.samples, self._count_samples()
+                if self.format == "MP3" and mp3.declares_length(self.path):
+                    self.truncated = self.samples < declared
             if self.samples == 0:
                 raise TransportError(f"{self.path} is empty: it has a header but no samples")
         except BaseException:
@@ -103,8 +108,15 @@ class AudioReader:
                 raise self._damaged(_reason(error)) from error
         self._position = sample
 
+    def check_limits(self) -> None:
+        """Raise unless the rate and the channels are ones that can be concealed."""
+        try:
+            AudioFormat(self.sample_rate, self.channels, self.subtype).checked()
+        except TransportError as error:
+            raise TransportError(f"{self.path}: {error}") from None
+
     def close(self) -> None:
-        self._file.close()
+        self._handles.close()
 
     def __enter__(self) -> Self:
         return self
@@ -119,7 +131,11 @@ class AudioReader:
         if self.path.stat().st_size == 0:
             raise TransportError(f"{self.path} is empty: it has no bytes")
         try:
-            return _Sequential(_native(self.path))
+            file = _Sequential(_native(self.path))
+            if file.format == "MP3" and not mp3.declares_length(self.path):
+                file.close()
+                file = _Sequential(self._handles.enter_context(mp3.Overstated(self.path)))
+            return self._handles.enter_context(file)
         except (soundfile.LibsndfileError, TypeError) as error:  # TypeError: a name in .raw
             reason = "it has no header" if isinstance(error, TypeError) else _reason(error)
             raise TransportError(
@@ -142,13 +158,13 @@ class AudioReader:
         return count
 
     def _rewind(self) -> None:
-        self._file.close()
+        self.close()
         self._file, self._position = self._open(), 0
 
     def _damaged(self, reason: str) -> TransportError:
         at_s = self._position / self.sample_rate
         return TransportError(
-            f"{self.path} is damaged after {at_s:.2f} s ({reason}); copy or export it again"
+            f"{self.path} is damaged at or after {at_s:.2f} s ({reason}); export it again"
         )
 
 
@@ -299,7 +315,9 @@ def _reason(error: soundfile.LibsndfileError) -> str:
 
 def _ends_early(log: str) -> bool:
     """Whether libsndfile's log shows less data than declared. Streams declare 2 GB or more."""
-    return any(int(found) < int(said) < 0x7FF0_0000 for said, found in _SHORT_DATA.findall(log))
+    return "lacks an end-of-stream bit" in log or any(
+        int(found) < int(said) < 0x7FF0_0000 for said, found in _SHORT_DATA.findall(log)
+    )
 
 
 def _nearest_subtype(container: str, suffix: str, wish: str) -> str:

@@ -62,7 +62,10 @@ def read_gaps(
     """
     text = texts.read_text(path)
     lines = texts.content_lines(text)
-    if not any(_named_layout(line, path) for line in lines[:20]) and traces.looks_like_trace(text):
+    named = any(_named_layout(line, path) for line in lines[:20])
+    if not named and (comment := texts.commented_header(text)) and _named_layout(comment, path):
+        named, lines = True, [comment, *lines]
+    if not named and traces.looks_like_trace(text):
         size = packet_size or traces.samples_in(traces.DEFAULT_PACKET_MS, sample_rate)
         flags = traces.fit_trace(traces.parse_trace(text, path), path, samples, sample_rate, size)
         return [(start * size, min(stop * size, samples)) for start, stop in traces.runs(flags)]
@@ -90,8 +93,11 @@ def _read_table(lines: list[Line], path: PathLike) -> tuple[_Layout, list[tuple[
                 f"{path} holds no gaps; give a start and an end in seconds on each line, "
                 "Audacity labels, or a loss trace"
             )
+        delimiter = _delimiter(lines[first:])
+        # A first row with a slip in it must not pass for a title.
+        while first and _is_faulty_row(lines[first - 1], delimiter):
+            first -= 1
         layout, body = _Layout(), lines[first:]
-        delimiter = _delimiter(body)
     rows = [(line, _cells(line.text, delimiter)) for line in body]
     if layout.width in (None, 2) and len(rows) == 1:
         rows = _unbroken(*rows[0])
@@ -146,6 +152,11 @@ def _holds_times(line: Line) -> bool:
         and (_starts_with_time(line) or 2 * times >= len(tokens))
         and (times > 1 or bool(re.search(r"\d[.,]\d|^\W*\d", line.text)))
     )
+
+
+def _is_faulty_row(line: Line, delimiter: str) -> bool:
+    cells = _cells(line.text, delimiter)[:2]
+    return any(_parse_time(cell) and re.search(r"\d[.,]\d", cell) for cell in cells)
 
 
 def _delimiter(body: list[Line]) -> str:
@@ -203,24 +214,25 @@ def _check_decimal_marks(
         for line, cells in rows
         for column in (layout.start, layout.end)
     ]
+    marks = [re.findall("[.,]", cell) for _, cell, _ in times]
     sure = {
-        mark
-        for _, cell, _ in times
-        for mark in ".,"
-        if mark in cell and not _GROUPED.fullmatch(cell)
+        found[-1]
+        for found, (_, cell, _) in zip(marks, times, strict=True)
+        if found and not _GROUPED.fullmatch(cell)
     }
     for line, cell, unit in times:
         grouped = _GROUPED.fullmatch(cell)
         if not grouped or grouped[1] in sure:
             continue
-        if sure or unit == "samples" or (unit == "ms" and grouped[1] == ","):
+        # Small units come in thousands, unless every time has its three decimals.
+        if sure or unit == "samples" or (unit == "ms" and (grouped[1] == "," or not all(marks))):
             problem = f"{quoted(cell)} may have a decimal mark or a thousands separator"
             raise line_error(path, line, f"{problem}; use one decimal mark, and no separators")
 
 
 def _parse_time(cell: str) -> tuple[float, str | None] | None:
     """The value and any unit of "1.5", "1,5", "20 ms" or "0:01:02.5"."""
-    match = _TIME.fullmatch(cell.strip("\"' ")) if len(cell) < 64 else None
+    match = _TIME.fullmatch(texts.plain(cell).strip("\"' ")) if len(cell) < 64 else None
     if not match:
         return None
     hours, minutes, number, unit = match.groups()

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -22,7 +23,10 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
-_NO_CONTENT = re.compile(r"""[\s,;|"]*|"?sep=.?"?""", re.IGNORECASE)
+_NO_CONTENT = re.compile(r"""[\s,;|"]*|"?sep=.?"?|```\w*""", re.IGNORECASE)
+# A "#" also starts a spreadsheet's error values, such as #DIV/0!, and may head a column.
+_COMMENT = re.compile(r"""[ \t"]*#(?![A-Z/0]+[!?]|N/A|NV\b|#{4,}\s*[,;\t]|"?[,;\t])""")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+)")
 
 
 class Line(NamedTuple):
@@ -63,15 +67,26 @@ def content_lines(text: str) -> list[Line]:
     return [
         Line(number, line)
         for number, line in enumerate(text.split("\n"), start=1)
-        if not _NO_CONTENT.fullmatch(line) and not line.lstrip(' \t"').startswith("#")
+        if not _NO_CONTENT.fullmatch(line) and not _COMMENT.match(line)
     ]
+
+
+def commented_header(text: str) -> Line | None:
+    """The last comment above the content, which is where numpy writes the columns' names."""
+    found = None
+    for number, line in enumerate(text[:10_000].split("\n"), start=1):
+        if _COMMENT.match(line):
+            found = Line(number, line.lstrip("# \t"))
+        elif not _NO_CONTENT.fullmatch(line):
+            break
+    return found
 
 
 def find_delimiter(lines: Sequence[Line]) -> str:
     """What parts the cells of most of `lines`. A space stands for any run of white space."""
     sample = [re.sub(r'"[^"]*"', "x", line.text).strip(" ") for line in lines[-200:]]
     for delimiter in "\t;|,":
-        if 2 * sum(delimiter in text for text in sample) > len(sample):
+        if 2 * sum(delimiter in text for text in sample) >= max(1, len(sample)):
             return delimiter
     return " "
 
@@ -95,9 +110,19 @@ def header_words(cell: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).lower())
 
 
+def plain(cell: str) -> str:
+    """`cell` with the typographic forms of digits, signs and digit grouping undone."""
+    if cell.isascii():
+        return cell
+    cell = re.sub(r"(?<=\d)[\xa0\u202f](?=\d{3}(?!\d))", "", cell)
+    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+
+
 def parse_number(cell: str) -> float | None:
     """The cell's value, with a decimal point or comma, or None where it is no number."""
-    cell = cell.strip("\"'= ").replace("\u2212", "-")
+    cell = plain(cell).strip("\"'= ")
+    if _THOUSANDS.fullmatch(cell):
+        cell = cell.replace(min(".,", key=cell.index), "")
     return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
 
 

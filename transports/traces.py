@@ -33,8 +33,8 @@ def parse_trace(text: str, path: PathLike) -> np.ndarray:
     if re.fullmatch(r"(?:[01]\n)++", text):  # the usual form, without a Python object a line
         return np.frombuffer(text.encode(), np.uint8)[::2] == ord("1")
     lines = texts.content_lines(text)
-    first = next((i for i, line in enumerate(lines) if not _is_heading(line.text)), len(lines))
-    header, rows = lines[first - 1] if first else None, lines[first:]
+    first = _first_row(lines)
+    header, rows = lines[first - 1] if first else texts.commented_header(text), lines[first:]
     if not rows:
         raise TransportError(f"{path} holds no loss flags; give one 0 or 1 a packet, 1 for lost")
     cells = _flag_column(header, rows, path) or _flag_sequence(rows, path)
@@ -49,7 +49,14 @@ def parse_trace(text: str, path: PathLike) -> np.ndarray:
 def looks_like_trace(text: str) -> bool:
     """Whether `text` is meant as a trace, though it may have faults."""
     lines = texts.content_lines(text[:100_000])
-    rows = [_TOKEN.findall(line.text) for line in lines if not _is_heading(line.text)]
+    first = _first_row(lines)
+    rows = [_TOKEN.findall(line.text) for line in lines[first:]]
+    if first and _LOST_NAMES.intersection(texts.header_words(lines[first - 1].text)):
+        columns = [
+            [row[i] for row in rows if i < len(row)] for i in range(len(rows[0]) if rows else 0)
+        ]
+        if any(len(column) > 2 and None not in map(_flag, column[:-1]) for column in columns):
+            return True
     tokens = [token for row in rows for token in row]
     if len(tokens) <= 2:
         return len(tokens) == 1
@@ -108,6 +115,21 @@ def _flag(cell: str) -> bool | None:
     if number is None:
         return _WORDS.get(cell.strip("\"'").lower())
     return bool(number) if number in (0, 1) else None
+
+
+def _first_row(lines: list[Line]) -> int:
+    """Where the flags start, below any titles and header."""
+    for index, line in enumerate(lines):
+        if not _is_heading(line.text):
+            return index
+        # Below a header that names the flags, a line that ends a cell in a flag is a row.
+        above = texts.header_words(lines[index - 1].text) if index else []
+        cells = texts.split_cells(line.text, texts.find_delimiter([line]))
+        spaced = texts.find_delimiter([line]) == " "
+        has_flag = any(_flag(cell) is not None for cell in cells) and (len(cells) < 3 or not spaced)
+        if _LOST_NAMES.intersection(above) and has_flag:
+            return index
+    return len(lines)
 
 
 def _is_heading(text: str) -> bool:

@@ -25,10 +25,10 @@ class Progress:
         if self._shown and time.monotonic() - self._drawn_s >= _REDRAW_S:
             self._draw()
 
-    def say(self, message: str) -> None:
-        """Print a line on standard error, clear of the bar."""
+    def say(self, message: str, *, result: bool = False) -> None:
+        """Print a line clear of the bar: a result on standard output, anything else on error."""
         self._show("")
-        print(message, file=self._stream)
+        print(message, file=sys.stdout if result else self._stream, flush=True)
         self._draw()
 
     def __enter__(self) -> Self:
@@ -37,6 +37,7 @@ class Progress:
 
     def __exit__(self, *_: object) -> None:
         self._show("")
+        self._shown = False
 
     def _draw(self) -> None:
         if not self._shown:

@@ -9,7 +9,6 @@ import numpy as np
 from plc.errors import InputError
 from plc.evaluate.case import Case, resample
 from plc.evaluate.suite import Entry, read_suite
-from plc.model.samples import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
 from transports import pcm
 from transports.files import FORMATS, AudioReader, find_audio
 from transports.impair import loss_flags
@@ -72,7 +71,6 @@ def load_case(entry: Entry, recipe: Recipe) -> Case:
     """The clip cut to whole packets, with its trace repeated or cut to the same length."""
     audio, own_rate = read_clip(entry.path, MAX_CLIP_S, keep_channels=recipe.keep_channels)
     rate = G711_RATE_HZ if recipe.g711 else recipe.sample_rate or own_rate
-    check_format(entry.path, rate, audio.shape[1])
     audio = resample(audio, own_rate, rate).astype(np.float32)
     if recipe.g711:
         audio = pcm.decode(pcm.encode(audio, "pcmu"), "pcmu", audio.shape[1]).astype(np.float32)
@@ -94,18 +92,10 @@ def load_case(entry: Entry, recipe: Recipe) -> Case:
 def read_clip(path: Path, longest_s: float, *, keep_channels: bool) -> tuple[np.ndarray, int]:
     """A whole file as float32 (samples, channels), and its rate."""
     with AudioReader(path) as reader:
+        reader.check_limits()
         if reader.samples > longest_s * reader.sample_rate:
             raise InputError(f"{path} lasts over {longest_s:g} s; cut it into shorter clips")
         audio = reader.read(reader.samples).astype(np.float32)
     if not np.isfinite(audio).all():
         raise InputError(f"{path} holds NaN or infinity; give clean audio")
     return audio if keep_channels else audio.mean(axis=1, keepdims=True), reader.sample_rate
-
-
-def check_format(path: Path, sample_rate: int, channels: int) -> None:
-    if not MIN_RATE_HZ <= sample_rate <= MAX_RATE_HZ:
-        raise InputError(
-            f"{path} is at {sample_rate} Hz; resample it to between {MIN_RATE_HZ} and {MAX_RATE_HZ}"
-        )
-    if channels > MAX_CHANNELS:
-        raise InputError(f"{path} has {channels} channels; split it into {MAX_CHANNELS} or fewer")

@@ -1,0 +1,41 @@
+"""Where a lossy recording's trace lies, in the layouts of the concealment challenges.
+
+Microsoft's put `lossy_signals/NAME_is_lost.txt` beside `NAME.wav`, with 20 ms a flag. The IEEE IS²
+music challenge has `lossy/ID.wav` and `traces/ID.txt`, with 512 samples a flag.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+IS2_PACKET_SIZE = 512
+
+
+class TraceFile(NamedTuple):
+    path: Path
+    packet_size: int | None = None  # where the layout fixes it in samples
+
+
+def lossy_folder(folder: Path) -> Path:
+    """The lossy recordings within a challenge's folder; any other folder itself."""
+    if (folder / "lossy").is_dir() and (folder / "traces").is_dir():
+        return folder / "lossy"
+    return folder / "lossy_signals" if (folder / "lossy_signals").is_dir() else folder
+
+
+def find_trace(audio: Path, root: Path, given: Path | None = None) -> TraceFile | None:
+    """The trace of `audio`, which lies below `root`. `given` is a trace or a folder of them."""
+    folder, stem = audio.absolute().parent, audio.stem
+    is2 = folder.resolve().parent / "traces" / f"{stem}.txt"
+    in_is2 = folder.resolve().name == "lossy" and is2.is_file()
+    if given is None:
+        candidates = [folder / f"{stem}_is_lost.txt", *([is2] if in_is2 else [])]
+    elif given.is_dir():
+        places = given / audio.parent.relative_to(root), given
+        endings = "_is_lost.txt", ".txt", ".csv"
+        candidates = [place / f"{stem}{ending}" for place in places for ending in endings]
+    else:
+        candidates = [given]
+    found = next((path for path in candidates if path.exists()), None)
+    if found is None:
+        return None
+    return TraceFile(found, IS2_PACKET_SIZE if in_is2 and found.samefile(is2) else None)
