@@ -37,7 +37,7 @@ def write_key_pair(name: str) -> tuple[Path, Path]:
     shared = f'metadata\ncurve\n    public-key = "{public}"\n'
     texts = (
         f"# ZeroMQ CURVE public key. Give this file to the other end.\n{shared}",
-        f'# ZeroMQ CURVE secret key. Keep this file private.\n{shared}    secret-key = "{secret}"\n',
+        f'# ZeroMQ CURVE secret key. Keep it private.\n{shared}    secret-key = "{secret}"\n',
     )
     made = []
     try:

@@ -46,6 +46,11 @@ class Packet:
         return 0 if self.audio is None else len(self.audio)
 
 
+def is_marker(packet: Packet) -> bool:
+    """Whether `packet` only marks a position, as at a stream's start and end."""
+    return packet.audio is not None and not (len(packet.audio) or packet.silence)
+
+
 class AudioFormat(NamedTuple):
     """`encoding` is a key of `transports.pcm.SAMPLE_BYTES`."""
 

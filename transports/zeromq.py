@@ -33,8 +33,8 @@ _REFUSED = (
 
 def read_ready(source: zmq.Socket, timeout_s: float) -> list[list[bytes]]:
     """The waiting messages, each as its frames. Unlike `poll`, waits to under a millisecond."""
-    if timeout_s > 0 and not source.getsockopt(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
-        select.select([source.getsockopt(zmq.FD)], [], [], timeout_s)
+    if timeout_s > 0 and not int(source.getsockopt(zmq.EVENTS)) & zmq.POLLIN:
+        select.select([int(source.getsockopt(zmq.FD))], [], [], timeout_s)
     messages: list[list[bytes]] = []
     try:
         while len(messages) < _BATCH:

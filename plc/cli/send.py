@@ -1,0 +1,152 @@
+"""`plc send`: audio out as paced packets, with simulated loss."""
+
+import argparse
+import threading
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING
+
+from plc.cli import network, options
+from plc.errors import InputError
+from transports.errors import TransportError
+
+if TYPE_CHECKING:
+    from plc.relay.audio_input import AudioInput
+    from plc.relay.sender import Sender
+    from plc.relay.status import Status
+
+EXAMPLE = "plc send talk.wav --to tcp://127.0.0.1:5555 --loss 0.1"
+_SILENT_WAIT_S = 2.0
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="an audio file, - for raw PCM on a pipe, or mic")
+    add("--to", required=True, metavar="ENDPOINT", help="tcp://, ipc:// or rtp://HOST:PORT")
+    add("--to-listen", action="store_true", help="listen at a ZeroMQ --to, and do not connect")
+    options.add_packet_options(parser)
+    add("--stream", type=network.stream_id, metavar="ID", help="id or SSRC (default: random)")
+    add(
+        "--wait",
+        type=float,
+        default=60.0,
+        metavar="SECONDS",
+        help="how long to wait for a ZeroMQ receiver; 0 sends at once (default: 60)",
+    )
+    add("--quiet", action="store_true", help="print only notices and errors")
+    add = parser.add_argument_group("simulated network").add_argument
+    add("--loss", type=float, metavar="P", help="the share of packets to lose (default: 0)")
+    add("--burst", type=float, metavar="N", help="the mean run of losses (default: independent)")
+    add("--trace", metavar="FILE", help="one 0 or 1 a packet, 1 for lost; a short one repeats")
+    add("--flag-loss", action="store_true", help="send a header for each lost packet (ZeroMQ)")
+    add("--jitter-ms", type=float, default=0.0, metavar="N", help="delay each by up to this")
+    add("--reorder", type=float, default=0.0, metavar="P", help="the share to be overtaken")
+    add("--duplicate", type=float, default=0.0, metavar="P", help="the share to come twice")
+    add("--seed", type=int, default=0, metavar="N", help="for all of these (default: 0)")
+    network.add_format_options(parser)
+    network.add_key_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from plc.relay.audio_input import AudioInput
+    from plc.relay.sender import Sender, outgoing_format
+    from plc.relay.status import Status
+    from transports.endpoint import parse_endpoint
+    from transports.impair import Network
+    from transports.payloads import named_payloads
+    from transports.rtp_audio import samples_that_fit
+
+    source, to = parse_endpoint(args.source), parse_endpoint(args.to)
+    _check(args, to.kind)
+    impairments = Network(
+        jitter_ms=args.jitter_ms, reorder=args.reorder, duplicate=args.duplicate, seed=args.seed
+    )
+    with ExitStack() as stack:
+        status = stack.enter_context(closing(Status(args.quiet)))
+        raw = network.raw_format(args, source.kind == "mic")
+        audio = stack.enter_context(AudioInput(source, raw, args.device))
+        form = outgoing_format(audio.format, to, args.codec)
+        fitting = samples_that_fit(form.sample_rate // 50, form) if to.kind == "rtp" else None
+        size = options.packet_size(args, form.sample_rate, default=fitting)
+        lost = _loss(args, audio, size, status)
+        sender = Sender(
+            to,
+            form,
+            stream_id=args.stream,
+            listen=args.to_listen,
+            keys=network.keys(args, [args.to_listen] if to.kind == "zeromq" else []),
+            payloads=named_payloads(args.payload_type, args.sdp),
+        )
+        stack.enter_context(sender).check_packet_size(size)
+        stop = stack.enter_context(network.stop_on_signal())
+        _get_ready(args, sender, to.kind == "rtp", status, stop)
+        report = sender.send(
+            audio.blocks(size),
+            lost,
+            network=impairments,
+            flag_loss=args.flag_loss,
+            paced=not audio.keeps_time,
+            stop=stop,
+        )
+        share, seconds = report.packets_lost / max(report.packets, 1), report.samples / form[0]
+        summary = f"{seconds:.2f} s in {report.packets} packets, {report.packets_lost} lost"
+        status.say("summary", f"{summary} ({share:.1%})", **vars(report))
+    return 0
+
+
+def _check(args: argparse.Namespace, kind: str) -> None:
+    if kind != "zeromq" and (args.to_listen or args.flag_loss):
+        raise InputError("--to-listen and --flag-loss are for ZeroMQ; give --to tcp:// or ipc://")
+    if kind != "rtp" and args.sdp_out:
+        raise InputError("--sdp-out needs --to rtp://HOST:PORT")
+    if not args.wait >= 0:
+        raise InputError(f"--wait is {args.wait:g}; give 0 or more seconds")
+    network.refuse_to_overwrite([args.source, args.trace, args.sdp], [args.sdp_out])
+
+
+def _loss(
+    args: argparse.Namespace, audio: "AudioInput", size: int, status: "Status"
+) -> Iterable[bool]:
+    from itertools import cycle
+
+    from transports.impair import endless_loss
+    from transports.traces import read_trace
+
+    loss, burst, seed = options.simulated_loss(args)
+    if not args.trace:
+        if args.loss is None and args.burst is not None:
+            raise InputError("--burst shapes the loss; give --loss too")
+        return () if args.loss is None else endless_loss(loss, burst, seed)
+    flags = read_trace(args.trace)
+    packets = None if audio.samples is None else -(-audio.samples // size)
+    if packets is not None and abs(len(flags) - packets) > 1:
+        status.notice(
+            f"{args.trace} has {len(flags)} flags for {packets} packets of {size} samples, so it "
+            f"{'repeats' if len(flags) < packets else 'is cut'}; if it was made for this audio, "
+            f"give --packet-size {round((audio.samples or 0) / len(flags))}"
+        )
+    return cycle(flags.tolist())
+
+
+def _get_ready(
+    args: argparse.Namespace, sender: "Sender", rtp: bool, status: "Status", stop: threading.Event
+) -> None:
+    from plc.relay.ledger import stream_name
+    from transports.atomic import write_text
+
+    if args.sdp_out:
+        write_text(args.sdp_out, sender.sdp())
+    if args.wait and not sender.wait_for_receiver(min(args.wait, _SILENT_WAIT_S), stop):
+        if args.wait > _SILENT_WAIT_S:
+            status.say("waiting", f"waiting for a receiver at {sender.url}", to=sender.url)
+        if not (sender.wait_for_receiver(args.wait - _SILENT_WAIT_S, stop) or stop.is_set()):
+            raise TransportError(
+                f"no receiver came to {sender.url} in {args.wait:g} s; start `plc relay` there, "
+                "or give a longer --wait"
+            )
+    what = str(sender.format)
+    if rtp:
+        what = "payload type {}={}".format(*next(iter(sender.offer().items())))
+    name = stream_name(sender.report.stream_id)
+    message = f"sending stream {name} to {sender.url} as {what}"
+    status.say("ready", message, to=sender.url, stream_id=sender.report.stream_id)

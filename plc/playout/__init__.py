@@ -1,0 +1,1 @@
+"""Jitter buffer, delay control and `Receiver`. Time is always an argument."""

@@ -1,0 +1,203 @@
+"""How long packets wait: policy only, with no audio in it.
+
+A packet's transit is its arrival time less its position in seconds, and the playout's offset is
+a sample's playing time less its position. A packet is in time if its transit is under the offset.
+Both hold the same unknown constant, so a delay is an offset less the floor of the transits.
+"""
+
+import math
+import numbers
+from collections import deque
+from dataclasses import dataclass
+
+from plc.errors import InputError
+
+DEFAULT_MIN_MS, DEFAULT_MAX_MS, LIMIT_MS = 20.0, 500.0, 2000.0
+# Transits are kept as the least and greatest of each slot of arrival time, so that the packets
+# that a stall releases at once count as one event and not as a hundred.
+_SLOT_S = 0.1
+# Longer remembers rare spikes, and pays for them in delay.
+_SLOTS = 50
+_QUANTILE = 0.95
+# Shorter follows a filling queue sooner; longer is steadier.
+_FLOOR_SLOTS = 20
+_MARGIN_S = 0.002
+# Waiting for the next packet buys a much better fill, but not at any price.
+_MAX_NEXT_PACKET_S = 0.06
+# Packets that are all too late, or all far too early, for this long mean a new path.
+_NEW_PATH_S, _FAR_TOO_EARLY_S = 0.5, 0.1
+
+
+@dataclass(frozen=True)
+class DelayLimits:
+    """A fixed delay, or the range of an adaptive one."""
+
+    delay_ms: float | None = None
+    min_delay_ms: float | None = None
+    max_delay_ms: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            usable = isinstance(value, numbers.Real) and not isinstance(value, bool)
+            if value is not None and not (usable and 0 <= float(value) <= LIMIT_MS):
+                raise InputError(f"{name} is {value!r}; give 0 to {LIMIT_MS:g} milliseconds")
+        if self.delay_ms is not None and (self.min_delay_ms, self.max_delay_ms) != (None, None):
+            raise InputError("a fixed delay has no minimum or maximum; give it or them, not both")
+        low_s, high_s = self.range_s
+        if low_s > high_s:
+            raise InputError("the minimum delay is above the maximum; swap them")
+
+    @property
+    def range_s(self) -> tuple[float, float]:
+        low, high = self.min_delay_ms, self.max_delay_ms
+        if self.delay_ms is not None:
+            low = high = self.delay_ms
+        if low is None:
+            low = DEFAULT_MIN_MS if high is None else min(DEFAULT_MIN_MS, high)
+        return float(low) / 1000, float(max(DEFAULT_MAX_MS, low) if high is None else high) / 1000
+
+
+class Delay:
+    """Watches the transits, and names the offset to aim for.
+
+    `packet_s` and `reach_s` are the caller's to keep up: how long a packet lasts, and how long
+    before its playing time a sample is asked for.
+    """
+
+    adaptive: bool
+    # The offset may lie this far under or over the target without being corrected.
+    under_s: float
+    over_s: float
+
+    def __init__(self, limits: DelayLimits) -> None:
+        self._low_s, self._high_s = limits.range_s
+        self.packet_s = self.reach_s = 0.0
+        self._floor_s = math.inf
+        self._lows: deque[float] = deque(maxlen=_SLOTS)
+        self._highs: deque[float] = deque(maxlen=_SLOTS)
+        self._slot_end_s = self._last_arrival_s = -math.inf
+        self._late_since_s: float | None = None
+        self._late_floor_s = math.inf
+        self._resuming = False
+
+    @property
+    def floor_s(self) -> float:
+        # After a pause, a late packet is taken at its word until faster ones show a stall.
+        return self._late_floor_s if self._resuming else self._floor_s
+
+    @property
+    def delay_s(self) -> float:
+        return self._high_s
+
+    @property
+    def target_s(self) -> float:
+        return self.floor_s + self.delay_s
+
+    @property
+    def ceiling_s(self) -> float:
+        return self.floor_s + self._high_s
+
+    def observe(self, transit_s: float, arrival_s: float) -> None:
+        paused = arrival_s - self._last_arrival_s > _NEW_PATH_S + self.packet_s
+        self._last_arrival_s = arrival_s
+        if not self._lows:
+            self._restart(transit_s)
+        elif transit_s <= self._floor_s + self._high_s + _MARGIN_S:
+            self._late_since_s, self._resuming = None, False
+        else:
+            if self._late_since_s is None or paused:
+                self._late_since_s, self._late_floor_s = arrival_s, transit_s
+                self._resuming = paused
+            if transit_s < self._late_floor_s - _FAR_TOO_EARLY_S:  # a backlog is draining
+                self._late_since_s, self._late_floor_s = arrival_s, transit_s
+            if arrival_s - self._late_since_s < _NEW_PATH_S:
+                return
+            self._restart(transit_s)
+        self._record(transit_s, arrival_s)
+
+    def _restart(self, floor_s: float) -> None:
+        self._lows.clear()
+        self._highs.clear()
+        self._floor_s, self._slot_end_s = floor_s, -math.inf
+        self._late_since_s, self._resuming = None, False
+
+    def _record(self, transit_s: float, arrival_s: float) -> None:
+        fresh = arrival_s >= self._slot_end_s
+        if fresh:
+            self._slot_end_s = arrival_s + _SLOT_S
+            self._lows.append(transit_s)
+            self._highs.append(transit_s)
+        else:
+            self._lows[-1] = min(self._lows[-1], transit_s)
+            self._highs[-1] = max(self._highs[-1], transit_s)
+        self._update(transit_s, arrival_s, fresh)
+
+    def _update(self, transit_s: float, arrival_s: float, fresh_slot: bool) -> None:
+        raise NotImplementedError
+
+
+class AdaptiveDelay(Delay):
+    """Covers most of the recent lateness, and one packet more. Loss alone never raises it."""
+
+    adaptive, under_s, over_s = True, 0.005, 0.012
+    _usual_worst_s = -math.inf
+
+    @property
+    def delay_s(self) -> float:
+        lateness_s = max(self._usual_worst_s - self._floor_s, 0)
+        wanted_s = lateness_s + min(self.packet_s, _MAX_NEXT_PACKET_S) + self.reach_s + _MARGIN_S
+        return min(max(wanted_s, self._low_s), self._high_s)
+
+    def _update(self, transit_s: float, arrival_s: float, fresh_slot: bool) -> None:
+        self._floor_s = min(self._floor_s, transit_s)
+        if fresh_slot:
+            self._floor_s = min(list(self._lows)[-_FLOOR_SLOTS:])
+            self._usual_worst_s = _quantile(self._highs, _QUANTILE)
+
+
+class FixedDelay(Delay):
+    """Counts from the first packet's arrival. Only clock drift and a new path move that point."""
+
+    adaptive = False
+
+    def __init__(self, limits: DelayLimits) -> None:
+        super().__init__(limits)
+        self.under_s = self.over_s = min(max(self._high_s / 8, 0.004), 0.01)
+
+    def _restart(self, floor_s: float) -> None:
+        super()._restart(floor_s)
+        self._anchor_s = floor_s
+        self._first_level_s: float | None = None
+        self._early_since_s: float | None = None
+        self._early_top_s = -math.inf
+
+    def _update(self, transit_s: float, arrival_s: float, fresh_slot: bool) -> None:
+        if transit_s > self._floor_s - _FAR_TOO_EARLY_S:
+            self._early_since_s = None
+        elif self._early_since_s is None or arrival_s - self._early_since_s < _SLOT_S:
+            # The burst that starts it tells nothing about the level at which it settles.
+            self._early_since_s = self._early_since_s or arrival_s
+            self._early_top_s = transit_s
+        else:
+            self._early_top_s = max(self._early_top_s, transit_s)
+            if arrival_s - self._early_since_s > _NEW_PATH_S + _SLOT_S:
+                self._restart(self._early_top_s)
+                self._record(transit_s, arrival_s)
+        if fresh_slot and len(self._lows) == _SLOTS:
+            self._follow_drift()
+
+    def _follow_drift(self) -> None:
+        level_s = _quantile(self._lows, 0.25)
+        if self._first_level_s is None:
+            self._first_level_s = level_s
+        drift_s = level_s - self._first_level_s
+        noise_s = _quantile(self._lows, 0.5) - level_s  # what jitter alone could explain
+        self._floor_s = self._anchor_s + math.copysign(max(abs(drift_s) - noise_s, 0), drift_s)
+
+
+def make_delay(limits: DelayLimits) -> Delay:
+    return AdaptiveDelay(limits) if limits.delay_ms is None else FixedDelay(limits)
+
+
+def _quantile(values: deque[float], share: float) -> float:
+    return sorted(values)[int(share * (len(values) - 1))]

@@ -1,0 +1,1 @@
+"""Senders and relays: the only place with clocks, threads and processes."""

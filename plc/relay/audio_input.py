@@ -1,0 +1,87 @@
+"""A file, a pipe or the microphone, cut into packets."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from typing import Self
+
+import numpy as np
+
+from plc.errors import InputError
+from transports import bare
+from transports.device import Microphone, find_device
+from transports.endpoint import Endpoint
+from transports.files import AudioReader
+from transports.packet import AudioFormat, Packet
+
+MICROPHONE_FORMAT = AudioFormat(48_000, 1, "s16le")
+# The encoding that keeps every bit of each file subtype. Other subtypes decode to floats.
+ENCODINGS = {
+    "PCM_U8": "s16le",
+    "PCM_S8": "s16le",
+    "PCM_16": "s16le",
+    "PCM_24": "s24le",
+    "PCM_32": "s32le",
+    "FLOAT": "f32le",
+    "DOUBLE": "f64le",
+    "ULAW": "pcmu",
+    "ALAW": "pcma",
+}
+
+
+class AudioInput:
+    """`samples` is known for a file alone. Only the microphone `keeps_time` by itself."""
+
+    def __init__(self, source: Endpoint, raw: AudioFormat | None, device: str | None = None):
+        self._stack = ExitStack()
+        self._kind, self._device = source.kind, device
+        self.keeps_time = source.kind == "mic"
+        self.samples: int | None = None
+        if source.kind == "file":
+            if raw is not None:
+                raise InputError(f"{source} states its own format; leave out --rate and the like")
+            self._reader = reader = self._stack.enter_context(AudioReader(source.text))
+            encoding = ENCODINGS.get(reader.subtype, "f32le")
+            raw = AudioFormat(reader.sample_rate, reader.channels, encoding)
+            self.samples = reader.samples
+        elif source.kind == "mic":
+            find_device("input", device)
+        elif source.kind != "pipe":
+            raise InputError(f"cannot read {source} here; give an audio file, - or mic")
+        elif raw is None:
+            raise InputError("a pipe has no header; give its --rate")
+        self.format = (raw or MICROPHONE_FORMAT).checked()
+
+    def blocks(self, samples: int) -> Iterator[np.ndarray]:
+        if self._kind == "pipe":
+            yield from bare.read_stdin(self.format, samples)
+            return
+        read: Callable[[int], np.ndarray]
+        if self._kind == "file":
+            read = self._reader.read
+        else:  # opened only now, so that no sound from before the start is sent
+            read = self._stack.enter_context(Microphone(*self.format[:2], self._device)).read
+        while len(block := read(samples)):
+            yield block
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def packets(blocks: Iterable[np.ndarray], stream_id: int) -> Iterator[Packet]:
+    """Numbered from 1, which leaves 0 for a start marker."""
+    timestamp = 0
+    for sequence, block in zip(itertools.count(1), blocks):
+        yield Packet(sequence, timestamp, block, stream_id=stream_id)
+        timestamp += len(block)
+
+
+def marker(sequence: int, timestamp: int, stream_id: int, *, end: bool = False) -> Packet:
+    """A packet with no samples. It lets a receiver see the loss of the first and last audio."""
+    return Packet(sequence, timestamp, np.zeros((0, 1)), stream_id=stream_id, end=end)

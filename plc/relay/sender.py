@@ -1,0 +1,191 @@
+"""Sends audio as paced packets through a simulated network."""
+
+import itertools
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from plc.errors import InputError
+from plc.relay.audio_input import marker, packets
+from plc.relay.feeder import Feeder
+from transports import pcm, udp, wire
+from transports.curve import Keys
+from transports.endpoint import Endpoint
+from transports.errors import TransportError
+from transports.impair import Network
+from transports.packet import AudioFormat, Message, Packet
+from transports.payloads import PayloadMap, with_defaults, write_sdp
+from transports.rtp import MAX_DATAGRAM_BYTES
+from transports.rtp_audio import RtpEncoder, rtp_format
+from transports.zeromq import Publisher
+
+_POLL_S = 0.1
+
+
+@dataclass
+class SendReport:
+    """`packets` counts the audio packets, lost ones included."""
+
+    stream_id: int
+    packets: int = 0
+    packets_lost: int = 0
+    samples: int = 0
+
+
+def outgoing_format(form: AudioFormat, to: Endpoint, codec: str | None) -> AudioFormat:
+    """What `form` is sent as: in `codec` if one is asked for, and else as it is."""
+    wished = form._replace(encoding=codec or form.encoding)
+    if to.kind not in ("rtp", "reply"):
+        return wished
+    if codec and rtp_format(wished) != wished:
+        raise InputError(f"RTP cannot carry {codec}; give --codec pcmu, pcma, l16 or l24")
+    return rtp_format(wished)
+
+
+class Sender:
+    """One stream to a ZeroMQ or RTP endpoint, in `form`, which `outgoing_format` gives."""
+
+    def __init__(
+        self,
+        to: Endpoint,
+        form: AudioFormat,
+        *,
+        stream_id: int | None = None,
+        listen: bool = False,
+        keys: Keys | None = None,
+        payloads: PayloadMap | None = None,
+    ) -> None:
+        self.format = form
+        self.report = SendReport(secrets.randbits(32) if stream_id is None else stream_id)
+        self._stack = ExitStack()
+        self._publisher: Publisher | None = None
+        if to.kind == "zeromq":
+            self._publisher = self._stack.enter_context(Publisher(to, listen=listen, keys=keys))
+            self.url = self._publisher.url
+        elif to.kind == "rtp":
+            self._encoder = RtpEncoder(with_defaults(payloads or {}))
+            self._link, self._address = udp.dial(to)
+            self._stack.enter_context(self._link)
+            # Random first numbers, as RFC 3550 asks, also tell a restart from a repeat.
+            self._first = secrets.randbits(16), secrets.randbits(32)
+            self.url = to.text
+        else:
+            raise InputError(f"cannot send to {to}; give tcp://, ipc:// or rtp://HOST:PORT")
+
+    def offer(self) -> PayloadMap:
+        """The payload types of an RTP stream, its audio first."""
+        return self._encoder.offer(self.format)
+
+    def sdp(self) -> str:
+        return write_sdp(*self._address, self.offer())
+
+    def check_packet_size(self, samples: int) -> None:
+        limit = wire.MAX_MESSAGE_BYTES if self._publisher else MAX_DATAGRAM_BYTES
+        sample_bytes = self.format.channels * pcm.SAMPLE_BYTES[self.format.encoding]
+        most = (limit - wire.HEADER.size) // sample_bytes
+        if samples > most:
+            raise InputError(
+                f"a packet would pass {limit} bytes; give --packet-size {most} or less"
+            )
+
+    def wait_for_receiver(self, timeout_s: float, stop: threading.Event | None = None) -> bool:
+        """A ZeroMQ publisher drops what it sends before the subscription has reached it."""
+        if self._publisher is None:
+            return True
+        stopped = (stop or threading.Event()).is_set
+        return self._publisher.wait_for_subscriber(
+            wire.topic(self.report.stream_id), timeout_s, stopped
+        )
+
+    def send(
+        self,
+        blocks: Iterable[np.ndarray],
+        lost: Iterable[bool] = (),
+        *,
+        network: Network | None = None,
+        flag_loss: bool = False,
+        paced: bool = True,
+        stop: threading.Event | None = None,
+    ) -> SendReport:
+        """Send each float (samples, channels) block as a packet, unless its flag in `lost` is set.
+
+        With `flag_loss` a lost packet goes as a header that says so. `paced=False` is for blocks
+        that come in real time by themselves.
+        """
+        stop = stop or threading.Event()
+        feeder = Feeder(iter(blocks))
+        self._stack.callback(feeder.close)
+        source = packets(_until_stopped(feeder, stop), self.report.stream_id)
+        first = next(source, None)
+        if first is None:
+            if stop.is_set():
+                return self.report
+            raise TransportError("the input holds no audio; check the program that feeds it")
+        self._mark(0, end=False)
+        sent = self._survivors(itertools.chain([first], source), lost, flag_loss)
+        arrivals = (network or Network()).carry(sent, first.samples / self.format.sample_rate)
+        try:
+            for packet in pace(arrivals, sleep=stop.wait) if paced else (p for _, p in arrivals):
+                if packet is not None:
+                    self._transmit(packet)
+        finally:
+            self._mark(self.report.packets + 1, end=True)
+        return self.report
+
+    def _survivors(
+        self, source: Iterator[Packet], lost: Iterable[bool], flag_loss: bool
+    ) -> Iterator[tuple[float, Packet | None]]:
+        """Each packet with its sending time. A dropped one still takes its time, as None."""
+        flags = itertools.chain(lost, itertools.repeat(False))
+        for packet, is_lost in zip(source, flags, strict=False):
+            self.report.packets += 1
+            self.report.packets_lost += bool(is_lost)
+            self.report.samples += packet.samples
+            stand_in = replace(packet, lost=True) if flag_loss else None
+            yield packet.timestamp / self.format.sample_rate, stand_in if is_lost else packet
+
+    def _mark(self, sequence: int, end: bool) -> None:
+        if self._publisher is not None:
+            self._transmit(marker(sequence, self.report.samples, self.report.stream_id, end=end))
+
+    def _transmit(self, packet: Packet) -> None:
+        if self._publisher is not None:
+            self._publisher.send(wire.serialise(Message(packet, self.format)))
+            return
+        sequence, timestamp = self._first[0] + packet.sequence, self._first[1] + packet.timestamp
+        message = Message(replace(packet, sequence=sequence, timestamp=timestamp), self.format)
+        udp.send(self._link, self._encoder.encode(message, packet.sequence == 1), self._address)
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def pace(
+    timed: Iterable[tuple[float, Packet | None]],
+    clock: Callable[[], float] = time.monotonic,
+    sleep: Callable[[float], object] = time.sleep,
+) -> Iterator[Packet | None]:
+    """Yield each item at its time. The deadlines are absolute, so late wakings do not add up."""
+    start_s = clock()
+    for due_s, item in timed:
+        if (wait_s := start_s + due_s - clock()) > 0:
+            sleep(wait_s)
+        yield item
+
+
+def _until_stopped(feeder: Feeder[np.ndarray], stop: threading.Event) -> Iterator[np.ndarray]:
+    while not (feeder.exhausted or stop.is_set()):
+        if (block := feeder.next(_POLL_S)) is not None:
+            yield block

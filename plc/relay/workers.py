@@ -1,0 +1,258 @@
+"""Spreads calls over processes. The front process reads the source; each worker is a `Hub`."""
+
+import gc
+import math
+import multiprocessing
+import os
+import pickle
+import signal
+import socket
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+from typing import NamedTuple
+
+import zmq
+
+from plc.errors import InputError
+from plc.playout.receiver import warm_up
+from plc.playout.switch import STRAGGLERS_S
+from plc.relay.call import Clock
+from plc.relay.config import RelayConfig
+from plc.relay.hub import Hub
+from plc.relay.ledger import Record
+from plc.relay.output import Output
+from transports.errors import TransportError
+from transports.packet import Message
+from transports.zeromq import read_ready
+
+_CHECK_S, _NEWS_S = 0.05, 0.5
+_QUEUED_BATCHES = 2000
+_STOP_WAIT_S = 10.0
+
+
+class _News(NamedTuple):
+    """What a worker tells the front. The first one says that it is ready."""
+
+    active: list[Record]
+    ended: list[Record]
+    dropped: Counter[str]
+    notices: list[str]
+    error: str | None = None
+
+
+@dataclass(eq=False)
+class _Worker:
+    process: BaseProcess
+    inbox: zmq.Socket
+    news: Connection
+    latest: _News | None = None
+    batch: list[Message] = field(default_factory=list)
+
+
+class Pool:
+    """Stands in for a `Hub`. A call stays with its worker, unless that one dies."""
+
+    def __init__(
+        self,
+        config: RelayConfig,
+        retire: Callable[[Record], None],
+        notify: Callable[[str], None],
+        reply_link: socket.socket | None,
+        started_s: float,
+    ) -> None:
+        self._config, self._retire, self._notify = config, retire, notify
+        self._shared = (config, reply_link if config.sink.kind == "reply" else None, started_s)
+        # Only our user can reach sockets in this folder, which makes it safe to unpickle from them.
+        self._folder = tempfile.TemporaryDirectory(prefix="plc-")
+        self._context = zmq.Context()
+        self._spawned = 0
+        self._owners: dict[int, _Worker] = {}
+        self._expiries_s: dict[int, float] = {}
+        self._dropped: Counter[str] = Counter()
+        self.due_s = 0.0
+        self._workers = [self._spawn() for _ in range(config.workers)]
+
+    @property
+    def pids(self) -> list[int | None]:
+        return [worker.process.pid for worker in self._workers]
+
+    @property
+    def is_playing(self) -> bool:
+        return bool(self.active())
+
+    def wait_until_ready(self, stopped: Callable[[], bool]) -> None:
+        while not stopped() and any(worker.latest is None for worker in self._workers):
+            time.sleep(_CHECK_S)
+            self._check_workers()
+
+    def active(self) -> list[Record]:
+        return [record for each in self._workers if each.latest for record in each.latest.active]
+
+    def dropped(self) -> Counter[str]:
+        return sum((each.latest.dropped for each in self._workers if each.latest), self._dropped)
+
+    def push(self, message: Message) -> None:
+        key = message.packet.stream_id
+        if key not in self._owners:
+            if len(self._owners) >= self._config.max_streams:
+                self._dropped["over_capacity"] += 1
+                return
+            load = Counter(self._owners.values())
+            self._owners[key] = min(self._workers, key=lambda w: (w.latest is None, load[w]))
+        stay_s = STRAGGLERS_S if message.packet.end else self._config.expire_s
+        self._expiries_s[key] = message.arrival_s + stay_s
+        self._owners[key].batch.append(message)
+
+    def service(self, clock: Clock) -> None:
+        for worker in self._workers:
+            if worker.batch:
+                try:
+                    worker.inbox.send(pickle.dumps(worker.batch), zmq.NOBLOCK)
+                except zmq.Again:  # a worker that hangs must not hold up the others
+                    self._dropped["worker_busy"] += len(worker.batch)
+                worker.batch = []
+        if (now_s := clock()) >= self.due_s:
+            self.due_s = now_s + _CHECK_S
+            self._check_workers()
+            for key in [key for key, time_s in self._expiries_s.items() if time_s < now_s]:
+                del self._owners[key], self._expiries_s[key]
+
+    def finish(self) -> None:
+        self._tell_all("finish")
+
+    def close(self) -> None:
+        self._tell_all("stop")
+        give_up_s = time.monotonic() + _STOP_WAIT_S
+        try:
+            with ExitStack() as stack:
+                for worker in self._workers:
+                    stack.callback(self._see_off, worker, give_up_s)
+        finally:
+            self._workers = []
+            self._context.destroy(linger=0)
+            self._folder.cleanup()
+
+    def _tell_all(self, order: str) -> None:
+        for worker in self._workers:
+            with suppress(zmq.Again):
+                worker.inbox.send(pickle.dumps(order), zmq.NOBLOCK)
+
+    def _spawn(self) -> _Worker:
+        self._spawned += 1
+        url = f"ipc://{self._folder.name}/{self._spawned}"
+        inbox = self._context.socket(zmq.PUSH)
+        inbox.sndhwm, inbox.linger, inbox.reconnect_ivl = _QUEUED_BATCHES, 0, 10
+        inbox.connect(url)
+        context = multiprocessing.get_context("spawn")  # ZeroMQ's threads do not survive a fork
+        news, outbox = context.Pipe(duplex=False)
+        process = context.Process(target=_work, args=(url, outbox, os.getpid(), *self._shared))
+        process.start()
+        outbox.close()
+        return _Worker(process, inbox, news)
+
+    def _read_news(self, worker: _Worker, until_s: float = 0.0) -> bool:
+        """Whether the worker is still there."""
+        try:
+            while worker.news.poll(max(until_s - time.monotonic(), 0)):
+                worker.latest = news = worker.news.recv()
+                for record in news.ended:
+                    self._retire(record)
+                for notice in news.notices:
+                    self._notify(notice)
+                if news.error:
+                    raise TransportError(news.error)
+        except (EOFError, OSError):
+            return False
+        return True
+
+    def _check_workers(self) -> None:
+        for index, worker in enumerate(self._workers):
+            if self._read_news(worker):
+                continue
+            if worker.latest is None and self._spawned == len(self._workers):
+                raise TransportError("a worker could not start; try again without --workers")
+            self._see_off(worker, 0.0)
+            self._workers[index] = successor = self._spawn()
+            self._dropped["worker_deaths"] += 1
+            self._notify(f"worker {worker.process.pid} died; {successor.process.pid} replaces it")
+            # Its calls go to a worker that is ready, with their next packets.
+            for key in [key for key, owner in self._owners.items() if owner is worker]:
+                del self._owners[key], self._expiries_s[key]
+
+    def _see_off(self, worker: _Worker, give_up_s: float) -> None:
+        try:
+            if not self._read_news(worker, give_up_s):
+                worker.process.join(max(give_up_s - time.monotonic(), 0))
+        finally:
+            worker.process.kill()
+            worker.process.join()
+            worker.inbox.close()
+            worker.news.close()
+            if worker.latest is not None:
+                self._dropped += worker.latest.dropped
+                for record in worker.latest.active:
+                    self._retire(record)
+
+
+def _work(
+    url: str,
+    outbox: Connection,
+    front_pid: int,
+    config: RelayConfig,
+    reply_link: socket.socket | None,
+    started_s: float,
+) -> None:
+    # A signal to the whole group must not stop a worker ahead of the front, which says when.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    ended: list[Record] = []
+    notices: list[str] = []
+    dropped: Callable[[], Counter[str]] = Counter
+
+    def tell(active: list[Record], error: str | None = None) -> None:
+        with suppress(BrokenPipeError):
+            outbox.send(_News(active, ended, dropped(), notices, error))
+        del ended[:], notices[:]
+
+    try:
+        with ExitStack() as stack:
+            inbox = stack.enter_context(stack.enter_context(zmq.Context()).socket(zmq.PULL))
+            output = Output(config, stack, notices.append, reply_link, started_s)
+            hub = Hub(config, output.sink, ended.append)
+            stack.callback(hub.close)
+            dropped = lambda: hub.dropped() + output.dropped  # noqa: E731
+            warm_up(8000, 1, config.settings)
+            output.wait_for_subscriber(lambda: os.getppid() != front_pid)
+            gc.freeze()
+            inbox.bind(url)
+            _serve(inbox, hub, front_pid, tell)
+    except (InputError, TransportError, OSError, zmq.ZMQError) as error:
+        tell([], str(error))
+    else:
+        tell([])
+
+
+def _serve(inbox: zmq.Socket, hub: Hub, front_pid: int, tell: Callable[[list], None]) -> None:
+    news_s = -math.inf
+    while True:
+        if time.monotonic() >= news_s:
+            news_s = time.monotonic() + _NEWS_S
+            tell(hub.active())
+            if os.getppid() != front_pid:
+                return
+        for frames in read_ready(inbox, min(hub.due_s, news_s) - time.monotonic()):
+            item = pickle.loads(frames[0])
+            if item == "stop":
+                return
+            if item == "finish":
+                hub.finish()
+                continue
+            for message in item:
+                hub.push(message)
+        hub.service(time.monotonic)
