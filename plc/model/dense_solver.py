@@ -13,7 +13,7 @@ from scipy.linalg import blas, lapack
 from plc.model.frames import power
 from plc.model.jit import kernel
 from plc.model.nmf import half_spectrum_weights
-from plc.model.toeplitz_inverse import ToeplitzInverses
+from plc.model.toeplitz_inverse import ToeplitzInverses, lag_spectrum
 
 _ROWS_A_TRANSFORM = 256  # bounds the memory of a batch of FFTs
 
@@ -55,8 +55,7 @@ class FramePrior:
 
     def spectrum(self, lower: np.ndarray, indices: np.ndarray) -> np.ndarray:
         """diag(T* S T) for a symmetric S that is `lower` at `indices` and zero elsewhere."""
-        sums = _diagonal_sums(lower.T, indices, self.length)
-        return (2.0 * fft.rfft(sums, self.fft_size).real - sums[0]) / self.fft_size
+        return lag_spectrum(_diagonal_sums(lower.T, indices, self.length), self.fft_size)
 
     def summed_power(self, rows: np.ndarray, indices: np.ndarray) -> np.ndarray:
         """diag(T* X' X T) for an X that is `rows` at `indices` and zero elsewhere."""
@@ -90,8 +89,8 @@ class FromMissing:
         if prior.circulant:
             return self.frame_variance()
         Y = _divide(self._factor, prior.precision(self._m, everywhere))
-        known = prior.inverse.spectrum(prior.fft_size)[0] - prior.summed_power(Y, everywhere)
-        return prior.v - prior.v**2 * known
+        whole = lag_spectrum(prior.inverse.diagonal_sums()[0], prior.fft_size)
+        return prior.v - prior.v**2 * (whole - prior.summed_power(Y, everywhere))
 
     def sample_variance(self) -> np.ndarray:
         return np.diag(_invert(self._factor))

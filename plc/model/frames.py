@@ -1,5 +1,7 @@
 """Cutting a signal into windowed frames, and folding frames back into a signal."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
@@ -10,8 +12,10 @@ def runs(flags: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
-def sine_window(length: int) -> np.ndarray:
-    return np.sin(np.pi * (np.arange(length) + 0.5) / length)
+def flags(ranges: np.ndarray, samples: int) -> np.ndarray:
+    """The inverse of `runs`, for ascending ranges that do not overlap."""
+    edges = np.diff(ranges.ravel(), prepend=0, append=samples)
+    return np.repeat(np.arange(len(edges)) % 2 == 1, edges)
 
 
 def squared(spectrum: np.ndarray) -> np.ndarray:
@@ -24,11 +28,14 @@ def power(frames: np.ndarray, fft_size: int) -> np.ndarray:
 
 
 class Framing:
-    """Sine-windowed frames of `length`, one every `hop`, that cover `samples` evenly."""
+    """Frames of `length`, one every `hop`, that cover `samples` evenly.
 
-    def __init__(self, samples: int, length: int, hop: int) -> None:
+    The window is a sine to the power `taper`: 1 is the paper's, and 2 is Hann's.
+    """
+
+    def __init__(self, samples: int, length: int, hop: int, taper: int = 1) -> None:
         self.samples, self.length, self.hop = samples, length, hop
-        self.window = sine_window(length)
+        self.window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** taper
         self.lead = (length - 1) // hop * hop  # how far the first frame starts before the signal
         self.count = -(-(samples + self.lead) // hop)
         self._span = (self.count - 1) * hop + length
@@ -37,27 +44,28 @@ class Framing:
 
     def split(self, signal: np.ndarray) -> np.ndarray:
         """(count, length) windowed frames. Zeros stand beyond the signal's ends."""
-        return self._view(signal, 0, 0) * self.window
+        return self.view(signal) * self.window
 
     def split_mask(self, missing: np.ndarray) -> np.ndarray:
         """(count, length) flags.
 
         A gap at an end goes on beyond it, as known zeros there would drag the fill to silence.
         """
-        return self._view(missing, missing[0], missing[-1])
+        return self.view(missing, missing[0], missing[-1])
 
     def fold(self, frames: np.ndarray, indices: np.ndarray) -> np.ndarray:
         """The share of the signal that the frames with these indices carry; undoes `split`."""
         return self.add(frames * self.window, indices)
 
-    def add(self, frames: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    def add(self, frames: Iterable[np.ndarray], indices: np.ndarray) -> np.ndarray:
         """Overlap-add with no further window, over the summed squared windows."""
         total = np.zeros(self._span)
         for frame, start in zip(frames, indices * self.hop, strict=True):
             total[start : start + self.length] += frame
         return total[self.lead : self.lead + self.samples] / self._overlap
 
-    def _view(self, signal: np.ndarray, before: float, after: float) -> np.ndarray:
+    def view(self, signal: np.ndarray, before: float = 0, after: float = 0) -> np.ndarray:
+        """(count, length) frames with no window, which share their memory."""
         padded = np.empty(self._span, signal.dtype)
         padded[: self.lead] = before
         padded[self.lead : self.lead + self.samples] = signal

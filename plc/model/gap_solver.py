@@ -5,100 +5,119 @@ indices and z the frame, zero at m, the posterior has the mean -inv(Q[m, m]) (Q 
 covariance inv(Q[m, m]). A run's block of Q is Toeplitz, so the cost follows the gap, not the frame.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft
 
-from plc.model.toeplitz_inverse import ToeplitzInverses
+from plc.model.toeplitz_inverse import ToeplitzInverses, lag_spectrum
+
+
+_BATCH_RATIO = 4  # runs share a padded batch up to this ratio of lengths: padding against calls
+
+
+class _Batch(NamedTuple):
+    frames: np.ndarray  # (runs,) ascending
+    sizes: np.ndarray  # (runs,)
+    inside: np.ndarray  # (runs, longest) flags
+    places: np.ndarray  # of the flagged samples in the flattened frames
 
 
 class Runs:
     """Where the runs lie in (frames, M) flags. Frames are circles: a run may wrap round."""
 
     def __init__(self, missing: np.ndarray) -> None:
-        length = missing.shape[1]
+        self.length = length = missing.shape[1]
         before = np.roll(missing, 1, axis=1)
-        self.frame, starts = np.nonzero(missing & ~before)
-        _, stops = np.nonzero(before & ~missing)
-        self.first = np.searchsorted(self.frame, np.arange(len(missing)))  # of each frame's runs
+        frames, starts = np.divmod(np.flatnonzero(missing & ~before), length)
+        stops = np.flatnonzero(before & ~missing) % length
         # A run that wraps starts last in its frame, but stops first.
-        rank = np.arange(len(starts)) - self.first[self.frame]
-        counts = np.bincount(self.frame)[self.frame]
-        stops = stops[self.first[self.frame] + (rank + missing[self.frame, -1]) % counts]
-        self.sizes = (stops - starts) % length
-        offsets = np.arange(self.sizes.max())
-        self._inside = offsets < self.sizes[:, None]
-        places = self.frame[:, None] * length + (starts[:, None] + offsets) % length
-        self._places = places[self._inside]
-        self._shape = missing.shape
+        first, counts = np.searchsorted(frames, frames), np.bincount(frames)[frames]
+        stops = stops[first + (np.arange(len(frames)) - first + missing[frames, -1]) % counts]
+        sizes = (stops - starts) % length
+        self.several = bool(counts.max() > 1)
+        self.batches = []
+        classes = (np.log(sizes.max() / sizes) / np.log(_BATCH_RATIO)).astype(int)
+        for these in classes == np.unique(classes)[:, None]:
+            offsets = np.arange(sizes[these].max())
+            inside = offsets < sizes[these, None]
+            places = frames[these, None] * length + (starts[these, None] + offsets) % length
+            self.batches.append(_Batch(frames[these], sizes[these], inside, places[inside]))
 
     @staticmethod
     def count(missing: np.ndarray) -> np.ndarray:
         """The number of runs in each frame; none in a wholly missing one."""
         return np.count_nonzero(missing & ~np.roll(missing, 1, axis=1), axis=1)
 
-    def gather(self, frames: np.ndarray) -> np.ndarray:
-        """(frames, M) to (runs, longest run)."""
-        values = np.zeros(self._inside.shape)
-        values[self._inside] = frames.ravel()[self._places]
-        return values
-
-    def scatter(self, values: np.ndarray) -> np.ndarray:
-        """(runs, longest run) to (frames, M), zero outside the runs."""
-        frames = np.zeros(self._shape)
-        frames.ravel()[self._places] = values[self._inside]
-        return frames
-
-    def total(self, values: np.ndarray) -> np.ndarray:
-        """Sum the values of each frame's runs."""
-        return values if len(values) == len(self.first) else np.add.reduceat(values, self.first)
-
 
 class GapSolver:
     """Exact for one run a frame. For several, `refine` makes the mean exact, while the
     variances leave out what the runs share, as if each run's neighbours were known."""
 
-    def __init__(self, runs: Runs, V: np.ndarray, length: int) -> None:
-        self._runs, self._length = runs, length
-        self._precision = 1.0 / V
-        columns = fft.irfft(self._precision, length)[:, : runs.sizes.max()]
-        self._blocks = ToeplitzInverses(columns[runs.frame], runs.sizes)
+    def __init__(self, runs: Runs, V: np.ndarray) -> None:
+        self._precision, self._shape = 1.0 / V, (len(V), runs.length)
+        columns = fft.irfft(self._precision, runs.length)
+        self._blocks = [
+            (batch, ToeplitzInverses(columns[batch.frames, : batch.sizes.max()], batch.sizes))
+            for batch in runs.batches
+        ]
 
     def step(self, frames: np.ndarray) -> np.ndarray:
         """`frames` with each run moved to its mean given all other samples."""
-        return frames - self._runs.scatter(self._blocks.solve(self._gradient(frames)))
+        return frames - self._solve_blocks(self._whiten(frames))
 
     def refine(self, frames: np.ndarray, steps: int) -> np.ndarray:
         """Move all runs towards their joint mean, by conjugate gradients on Q[m, m]."""
-        runs = self._runs
 
         def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            per_frame = runs.total(np.einsum("ij,ij->i", left, right))
-            return per_frame[runs.frame, None] + np.finfo(float).tiny
+            return np.einsum("ij,ij->i", left, right)[:, None] + np.finfo(float).tiny
 
-        residual = -self._gradient(frames)
-        change, direction, previous = np.zeros_like(residual), 0.0, np.inf
+        gradient = self._whiten(frames)
+        direction, previous = np.zeros(self._shape), np.full((len(frames), 1), np.inf)
         for _ in range(steps):
-            descent = self._blocks.solve(residual)
-            progress = dot(residual, descent)
-            direction = descent + progress / previous * direction
-            curved = self._gradient(runs.scatter(direction))
+            ascent = self._solve_blocks(gradient)
+            progress = dot(gradient, ascent)
+            direction = ascent + progress / previous * direction
+            curved = self._whiten(direction)
             stride = progress / dot(direction, curved)
-            change += stride * direction
-            residual -= stride * curved
+            frames, gradient = frames - stride * direction, gradient - stride * curved
             previous = progress
-        return frames + runs.scatter(change)
+        return frames
 
     def spectral_variance(self) -> np.ndarray:
         """diag(Sigma), (frames, bins)."""
-        return np.maximum(self._runs.total(self._blocks.spectrum(self._length)), 0.0)
+        sums = np.zeros(self._shape)
+        for batch, inverses in self._blocks:
+            frames, first = np.unique(batch.frames, return_index=True)
+            sums[frames, : batch.sizes.max()] += np.add.reduceat(inverses.diagonal_sums(), first)
+        return np.maximum(lag_spectrum(sums, self._shape[1]), 0.0)
 
     def sample_variance(self) -> np.ndarray:
-        return np.maximum(self._runs.scatter(self._blocks.diagonal()), 0.0)
+        return np.maximum(self._scatter(lambda _, inverses: inverses.diagonal()), 0.0)
 
     def log_determinants(self) -> np.ndarray:
-        """log det Q[m, m]."""
-        return self._runs.total(self._blocks.log_determinants())
+        """log det Q[m, m], (frames,)."""
+        total = np.zeros(self._shape[0])
+        for batch, inverses in self._blocks:
+            np.add.at(total, batch.frames, inverses.log_determinants())
+        return total
 
-    def _gradient(self, frames: np.ndarray) -> np.ndarray:
-        """(Q x)[m]."""
-        return self._runs.gather(fft.irfft(fft.rfft(frames) * self._precision, self._length))
+    def _whiten(self, frames: np.ndarray) -> np.ndarray:
+        """Q x."""
+        return fft.irfft(fft.rfft(frames) * self._precision, self._shape[1])
+
+    def _solve_blocks(self, frames: np.ndarray) -> np.ndarray:
+        def solve(batch: _Batch, inverses: ToeplitzInverses) -> np.ndarray:
+            vectors = np.zeros(batch.inside.shape)
+            vectors[batch.inside] = frames.ravel()[batch.places]
+            return inverses.solve(vectors)
+
+        return self._scatter(solve)
+
+    def _scatter(self, values: Callable[[_Batch, ToeplitzInverses], np.ndarray]) -> np.ndarray:
+        """Frames that hold each batch's values at its runs, and zero elsewhere."""
+        frames = np.zeros(self._shape)
+        for batch, inverses in self._blocks:
+            frames.ravel()[batch.places] = values(batch, inverses)[batch.inside]
+        return frames

@@ -73,14 +73,15 @@ class Wiener:
         self, runs: Runs, frames: np.ndarray, V: np.ndarray, rule: Rule, result: Posterior
     ) -> None:
         these = self._one_gap
-        solver = GapSolver(runs, V[these], self._length)
+        solver = GapSolver(runs, V[these])
         result.mean[these] = mean = solver.step(frames[these])
         P = power(mean, self._length)
         result.P[these] = P if rule is Rule.AM else P + solver.spectral_variance()
         if result.cost is not None:
             result.cost[these] = complete_cost(P, V[these], self._length)
             if rule is not Rule.AM:
-                result.cost[these] += solver.log_determinants() - runs.sizes * np.log(np.pi)
+                unseen = np.count_nonzero(self._missing[these], axis=1)
+                result.cost[these] += solver.log_determinants() - unseen * np.log(np.pi)
         if result.variance is not None:
             result.variance[these] = solver.sample_variance()
 

@@ -13,6 +13,11 @@ from plc.model.jit import kernel
 from plc.model.toeplitz import levinson
 
 
+def lag_spectrum(sums: np.ndarray, fft_size: int) -> np.ndarray:
+    """diag(T* S T) for a symmetric S with these sums along its diagonals, and T* the unitary DFT."""
+    return (2.0 * fft.rfft(sums, fft_size).real - sums[..., :1]) / fft_size
+
+
 class ToeplitzInverses:
     """A batch: matrix i has the first column columns[i, :sizes[i]].
 
@@ -45,12 +50,12 @@ class ToeplitzInverses:
         a, b = self._filters
         return np.cumsum(a**2 - b**2, axis=1) * self._inside / self._errors
 
-    def spectrum(self, fft_size: int) -> np.ndarray:
-        """diag(T* inverse T), with T* the zero-padded unitary DFT: (batch, fft_size // 2 + 1)."""
-        a = self._filters[0]
+    def diagonal_sums(self) -> np.ndarray:
+        """Each inverse summed along its diagonal at lag k: sum_i (g - k - 2 i) a[i] a[i + k] / e."""
         ramp = self._sizes[:, None] - 2.0 * np.arange(self._width)
-        plain, ramped = fft.rfft(a, fft_size), fft.rfft(a * ramp, fft_size)
-        return (plain.real * ramped.real + plain.imag * ramped.imag) / (self._errors * fft_size)
+        ramped = fft.rfft(self._filters[0] * ramp, self._fft_size)
+        lags = fft.irfft((self._spectra[0] * ramped.conj()).real, self._fft_size)
+        return lags[:, : self._width] * self._inside / self._errors
 
     def rows(self, matrix: int, indices: np.ndarray) -> np.ndarray:
         """The given rows of one inverse, for ascending indices."""

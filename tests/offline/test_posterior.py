@@ -61,7 +61,7 @@ def test_every_mask_matches_the_dense_formulas(method, length, fft_size):
 def test_conjugate_gradients_reach_the_exact_mean_of_several_gaps():
     frames, missing, V = (part[:-2] for part in problem(48, 48))
     exact = Wiener(missing, 48).posterior(frames, V, Rule.AM).mean
-    solver = GapSolver(Runs(missing), V, 48)
+    solver = GapSolver(Runs(missing), V)
     assert np.abs(solver.step(frames) - exact).max() > 1e-2
     np.testing.assert_allclose(solver.refine(frames, 100), exact, atol=1e-8)
 
