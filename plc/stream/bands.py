@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from plc.model.frames import sine_window, squared
+from plc.model.frames import squared
 from plc.stream.profile import peaked_window
 
 _FRAME_S = 0.02  # two periods of a low voice, so that a band's level does not flicker
@@ -26,7 +26,7 @@ class Bands:
         self.rate = rate
         self.hop = fft.next_fast_len(round(_FRAME_S * rate / HOPS_A_FRAME), real=True)
         self.frame = frame = HOPS_A_FRAME * self.hop
-        self.window = (sine_window(frame) * np.sqrt(2 / HOPS_A_FRAME)).astype(np.float32)
+        self.window = (peaked_window(frame) * np.sqrt(2 / HOPS_A_FRAME)).astype(np.float32)
 
         position = np.log1p(fft.rfftfreq(frame, 1 / rate) / _WARP_HZ) / _BAND_STEP
         self.count = round(position[-1]) + 1
