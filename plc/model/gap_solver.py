@@ -13,7 +13,6 @@ from scipy import fft
 
 from plc.model.toeplitz_inverse import ToeplitzInverses, lag_spectrum
 
-
 _BATCH_RATIO = 4  # runs share a padded batch up to this ratio of lengths: padding against calls
 
 

@@ -65,7 +65,7 @@ class Wiener:
         )
         if self._runs is not None:
             self._solve_gaps(self._runs, frames, V, rule, result)
-        for n in self._others:
+        for n in self._others.tolist():
             self._solve_densely(n, frames[n], V[n], rule, result)
         return result
 

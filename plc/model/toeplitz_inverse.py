@@ -14,7 +14,7 @@ from plc.model.toeplitz import levinson
 
 
 def lag_spectrum(sums: np.ndarray, fft_size: int) -> np.ndarray:
-    """diag(T* S T) for a symmetric S with these sums along its diagonals, and T* the unitary DFT."""
+    """diag(T* S T) for a symmetric S with these sums along its diagonals. T* is the DFT."""
     return (2.0 * fft.rfft(sums, fft_size).real - sums[..., :1]) / fft_size
 
 
@@ -51,7 +51,7 @@ class ToeplitzInverses:
         return np.cumsum(a**2 - b**2, axis=1) * self._inside / self._errors
 
     def diagonal_sums(self) -> np.ndarray:
-        """Each inverse summed along its diagonal at lag k: sum_i (g - k - 2 i) a[i] a[i + k] / e."""
+        """Each inverse's sum along diagonal k: sum_i (g - k - 2 i) a[i] a[i + k] / e."""
         ramp = self._sizes[:, None] - 2.0 * np.arange(self._width)
         ramped = fft.rfft(self._filters[0] * ramp, self._fft_size)
         lags = fft.irfft((self._spectra[0] * ramped.conj()).real, self._fft_size)

@@ -12,7 +12,7 @@ from plc.model.samples import check_audio, check_flags, check_rate, from_float, 
 from plc.offline import auto
 from plc.offline.autoregressive import BASELINES
 from plc.offline.estimators import Estimator, check_size
-from plc.offline.methods import ESTIMATORS, check_gap
+from plc.offline.methods import ESTIMATORS, check_gaps
 from plc.offline.options import Keywords, Options, check_options
 from plc.offline.passages import passages
 
@@ -102,11 +102,7 @@ def _check(
 ) -> tuple[np.ndarray, int, np.ndarray]:
     audio, sample_rate = check_audio(audio), check_rate(sample_rate)
     missing = check_flags(missing, len(audio), "missing", "sample")
-    gaps = runs(missing)
-    if len(gaps):
-        check_gap(*gaps[np.argmax(gaps[:, 1] - gaps[:, 0])], sample_rate)
-        if missing.all():
-            raise InputError("every sample is missing; give some received audio to learn from")
+    check_gaps(runs(missing), len(audio), sample_rate)
     return audio, sample_rate, missing
 
 
@@ -163,19 +159,18 @@ def _inpaint_by_passages(audio: np.ndarray, sample_rate: int, missing: np.ndarra
     result = audio.copy()
     for passage in passages(runs(missing), len(audio), sample_rate):
         around, core = slice(passage.start, passage.stop), passage.core
-        filled = inpaint_passage(audio[around], sample_rate, missing[around], core)
-        result[around][core] = filled[core]
+        result[around][core] = inpaint_core(audio[around], sample_rate, missing[around], core)
     return result
 
 
-def inpaint_passage(
+def inpaint_core(
     audio: np.ndarray, sample_rate: int, missing: np.ndarray, core: slice
 ) -> np.ndarray:
-    """`audio` with the gaps in `core` filled by "auto". Gaps outside it are left as they are."""
+    """`audio[core]` with its gaps filled by "auto". The rest of the passage is context."""
     wanted = np.zeros_like(missing)
     wanted[core] = missing[core]
-    channels = _received(audio, missing).T
+    channels = (_received(channel, missing)[:, 0] for channel in audio.reshape(len(audio), -1).T)
     fills = [auto.repair(x, missing, wanted, sample_rate)[wanted] for x in channels]
-    result = audio.copy()
-    result[wanted] = from_float(np.column_stack(fills), audio.dtype, audio.ndim)
+    result = audio[core].copy()
+    result[missing[core]] = from_float(np.column_stack(fills), audio.dtype, audio.ndim)
     return result

@@ -5,6 +5,7 @@ same steps recover received audio that was held out nearby.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -15,7 +16,8 @@ from plc.offline.autoregressive import ceiling, cross_faded
 from plc.offline.glide import glided
 from plc.offline.local_model import Recipe, refine
 
-_FRAMES_S = (0.024, 0.048, 0.096, 0.192, 0.384, 0.768)  # from speech to held notes
+_FRAMES_S = (0.024, 0.048, 0.096, 0.192, 0.384, 0.768)  # from drums to held notes
+_MOVING_FRAMES_S = (0.048, 0.08)  # longer frames would blur a moving pitch
 _MAX_FRAME = 32_768  # samples; the solve for a long gap grows with its square
 _PREDICTOR_S, _CONTEXT_S = 0.046, 0.186  # order and span of the first guess for steady sounds
 _SPECK_S = 0.0005  # shorter runs are scattered samples, and may be too many to take one by one
@@ -25,13 +27,15 @@ _FRAME_TO_GAP = 2.5  # a frame shorter than this many gaps sees too little of th
 _LEARNING_S = 0.6  # each model also learns from this much audio on each side
 _CONTEXT_FRAMES = (3, 12)  # within these bounds
 _GUARD_S = 0.05  # a fill is bounded by the peak of this much audio on each side
-# The envelope is restored fully where frames up to the first length win, and not at all from the
-# second: there the waveform itself is recovered, and raising it would only add error.
-_RESTORE_S = (0.08, 0.14)
+_TRIAL_STEPS = 2  # iterations on held-out audio: enough to rank the frame lengths
+# Between these weights of the gliding guess, the sound counts more and more as moving. Its
+# envelope is then restored, which on steady sounds would only add error.
+_MOVING_SHARES = (0.45, 0.7)
 
-_GAPS = Recipe(overlap=4, context=0, frames_an_atom=3, doubts=(2, 2, 2, 0), dense=False)
+_STEADY = Recipe(overlap=4, context=0, frames_an_atom=3, sharing=0.5, doubts=(2, 2, 2, 0))
+_MOVING = Recipe(overlap=4, context=4, frames_an_atom=1.5, sharing=0.02, doubts=(0.5, 0))
 _SPECKS = Recipe(
-    overlap=2, context=6, frames_an_atom=3, doubts=(0, 0, 1, 1, 1, 1, 1, 0), dense=True
+    overlap=2, context=6, frames_an_atom=3, sharing=0.5, doubts=(0, 0, 1, 1, 1, 1, 1, 0), dense=True
 )
 
 
@@ -54,9 +58,9 @@ def repair(signal: np.ndarray, missing: np.ndarray, wanted: np.ndarray, rate: in
     return np.where(wanted, x.clip(-limit, limit), signal)
 
 
-def _frame_lengths(rate: int) -> np.ndarray:
-    lengths = np.array([4 * fft.next_fast_len(round(s * rate / 4), real=True) for s in _FRAMES_S])
-    return np.unique(lengths.clip(max=_MAX_FRAME))
+def _frame_lengths(durations_s: tuple[float, ...], rate: int) -> list[int]:
+    lengths = (4 * fft.next_fast_len(round(s * rate / 4), real=True) for s in durations_s)
+    return sorted({min(length, _MAX_FRAME) for length in lengths})
 
 
 def _fill_specks(x: np.ndarray, missing: np.ndarray, specks: np.ndarray, rate: int) -> np.ndarray:
@@ -65,7 +69,7 @@ def _fill_specks(x: np.ndarray, missing: np.ndarray, specks: np.ndarray, rate: i
         return refine(guess, unknown, target, length, _SPECKS)
 
     counts = np.cumsum(missing)
-    lengths = list(_frame_lengths(rate))
+    lengths = _frame_lengths(_FRAMES_S, rate)
     while len(lengths) > 1 and _largest_factor(counts, lengths[-1]) > _MAX_FACTOR:
         lengths.pop()
     held = probes.among_specks(missing, runs(specks), rate)
@@ -84,40 +88,55 @@ def _largest_factor(counts: np.ndarray, length: int) -> int:
 
 
 def _fill_gaps(x: np.ndarray, missing: np.ndarray, wanted: np.ndarray, rate: int) -> np.ndarray:
-    lengths, gaps = _frame_lengths(rate), runs(wanted)
+    gaps = runs(wanted)
     sizes = gaps[:, 1] - gaps[:, 0]
     guesses = _guesses(x, missing, rate)
+    choice = _choose(guesses.mean(axis=0), probes.beside_gaps(missing, gaps, rate), rate)
+    guess = choice.blend @ guesses
 
-    ranges = probes.beside_gaps(missing, gaps, rate)
-    blend, weights = np.full(2, 0.5), np.ones(len(lengths) + 1)
-    if len(ranges):
-        held = flags(ranges, len(x))
-        trials = _guesses(guesses.mean(axis=0) * ~held, held, rate)
-        blend = probes.trust(trials[:, held], x[held], len(ranges))
-        trial = blend @ trials
-        tried = [_refined(trial, missing | held, held, length, rate) for length in lengths]
-        weights = probes.trust(np.array([*tried, trial[held]]), x[held], len(ranges))
-
-    guess = blend @ guesses
-    # (gaps, methods): the frame lengths and, last, the guess itself.
-    shares = np.tile(weights, (len(gaps), 1))
-    probed = ranges[0, 1] - ranges[0, 0] if len(ranges) else 1
-    shares[:, :-1] *= np.minimum(1, _room(lengths, sizes[:, None]) / _room(lengths, probed))
+    room = _room(np.array(list(choice.recipes)), sizes[:, None])
+    shares = choice.weights * np.column_stack([room, np.ones(len(gaps))])
     shares[shares < _NEGLIGIBLE * shares.max(axis=1, keepdims=True)] = 0
     shares /= shares.sum(axis=1, keepdims=True)
-
     filled = guess.copy()
-    for length, share in zip(lengths, shares.T, strict=False):
-        if share.any():
-            chosen, used = flags(gaps[share > 0], len(x)), share > 0
-            change = _refined(guess, missing, chosen, length, rate) - guess[chosen]
+    for (length, recipe), share in zip(choice.recipes.items(), shares[:, :-1].T, strict=True):
+        if (used := share > 0).any():
+            chosen = flags(gaps[used], len(x))
+            change = refine(guess, missing, chosen, length, recipe) - guess[chosen]
             filled[chosen] += np.repeat(share[used], sizes[used]) * change
-
-    typical_s = np.exp(np.average(np.log(lengths / rate), weights=weights[:-1]))
-    strength = np.interp(typical_s, _RESTORE_S, (1.0, 0.0))
-    if strength > 0:
+    if strength := np.interp(choice.blend[1], _MOVING_SHARES, (0.0, 1.0)):
         filled[missing] += strength * (envelope.restore(filled, missing, rate) - filled[missing])
     return filled
+
+
+class _Choice(NamedTuple):
+    blend: np.ndarray  # the weights of the steady and of the gliding guess
+    recipes: dict[int, Recipe]  # by frame length
+    weights: np.ndarray  # of each frame length and, last, of the guess unrefined
+
+
+def _choose(x: np.ndarray, ranges: np.ndarray, rate: int) -> _Choice:
+    """Try everything on the held-out `ranges` of `x`, whose real gaps are roughly filled."""
+    held = flags(ranges, len(x))
+    guesses = _guesses(x * ~held, held, rate)
+    blend = probes.trust(guesses[:, held], x[held], len(ranges))
+    guess, recipes = blend @ guesses, _recipes(rate, moving=blend[1] > np.mean(_MOVING_SHARES))
+    trials = [
+        refine(guess, held, held, length, replace(recipe, doubts=recipe.doubts[-_TRIAL_STEPS:]))
+        for length, recipe in recipes.items()
+    ]
+    weights = probes.trust(np.array([*trials, guess[held]]), x[held], len(ranges))
+    return _Choice(blend, recipes, weights)
+
+
+def _recipes(rate: int, moving: bool) -> dict[int, Recipe]:
+    if moving:
+        return dict.fromkeys(_frame_lengths(_MOVING_FRAMES_S, rate), _MOVING)
+    recipes = {}
+    for length in _frame_lengths(_FRAMES_S, rate):
+        context = np.clip(_LEARNING_S * rate * _STEADY.overlap / length, *_CONTEXT_FRAMES)
+        recipes[length] = replace(_STEADY, context=int(context))
+    return recipes
 
 
 def _guesses(x: np.ndarray, missing: np.ndarray, rate: int) -> np.ndarray:
@@ -129,10 +148,3 @@ def _guesses(x: np.ndarray, missing: np.ndarray, rate: int) -> np.ndarray:
 def _room(lengths: np.ndarray, gap: np.ndarray | int) -> np.ndarray:
     """1 for frames that are long enough for the gap, falling steeply for shorter ones."""
     return np.minimum(1.0, lengths / (_FRAME_TO_GAP * gap)) ** 4
-
-
-def _refined(
-    guess: np.ndarray, missing: np.ndarray, wanted: np.ndarray, length: int, rate: int
-) -> np.ndarray:
-    context = int(np.clip(_LEARNING_S * rate * _GAPS.overlap / length, *_CONTEXT_FRAMES))
-    return refine(guess, missing, wanted, length, replace(_GAPS, context=context))

@@ -115,7 +115,11 @@ class GapwiseJanssen:
                     f"a gap of {stop - start} samples is too long for 'janssen-gapwise': its "
                     f"limit is {_MAX_GAPWISE_SAMPLES}; use the method 'auto'"
                 )
-            if self._spans and start < self._spans[-1][0] + options.context:
+            if start == 0 or stop == len(signal):
+                # With one side only, the least-squares fill is that side's extrapolation.
+                extrapolated = cross_faded(signal, missing, options.order, options.context)
+                self._x[start:stop] = extrapolated[start:stop]
+            elif self._spans and start < self._spans[-1][0] + options.context:
                 self._spans[-1][1] = stop
             else:
                 self._spans.append([start, stop])
@@ -128,8 +132,7 @@ class GapwiseJanssen:
             unknown = np.zeros(len(x), bool)
             unknown[start - low : stop - low] = self._missing[start:stop]
             a = burg(x, min(order, len(x) // 2))
-            # What lies beyond a gap at the signal's end is unknown too, not zero.
-            free = np.pad(unknown, order, mode="edge")
+            free = np.pad(unknown, order, constant_values=True)  # beyond x is unknown, not zero
             padded = np.pad(x, order)
             padded[free] = least_squares_fill(padded, free, a)
             x[unknown] = np.clip(padded[order:-order][unknown], -self._limit, self._limit)

@@ -46,7 +46,7 @@ class Estimator:
         # For F > M even a whole frame leaves its coefficients uncertain, and has no cheap cost.
         redundant = options.bins > options.frame_length
         solve_all = redundant and (track_objective or _RULES[options.method] is Rule.EM_TF)
-        self._solved = masks.any(axis=1) | solve_all
+        self._solved: np.ndarray = np.logical_or(masks.any(axis=1), solve_all)
         self._frames = frames[self._solved]
         self._wiener = Wiener(masks[self._solved], options.bins)
         if self._wiener.largest_factor > _MAX_FACTOR:

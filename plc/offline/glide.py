@@ -39,7 +39,7 @@ def _continued(signal: np.ndarray, missing: np.ndarray, rate: int) -> np.ndarray
     landing, reach = round(_LANDING_S * rate), round(_MAX_BEND_S * rate)
     memory = round(2 * _CONTEXT_S * rate)
     gaps = runs(missing)
-    for (start, stop), limit in zip(gaps, [*gaps[1:, 0], len(signal)], strict=True):
+    for (start, stop), limit in zip(gaps, np.append(gaps[:, 0], len(signal))[1:], strict=True):
         past, gap = plain[max(0, start - memory) : start], stop - start
         ahead = _continuation(past, gap + reach + landing, rate)
         plain[start:stop] = ahead[:gap]

@@ -16,22 +16,22 @@ from plc.model.posterior import Rule, Wiener
 
 _MAX_MISSING_SHARE = 0.8  # a frame with less received audio than the rest of this only misleads
 _FRAMES_A_MODEL = 24  # damaged frames that share a model: fewer is more local, and slower
-_ATOM_SHARING = 0.5  # of a frame's first activation that is spread over all atoms
 _LOUD_BIN_EMPHASIS = 0.4  # exponent: 0 lets the many quiet bins decide H, 1 the few loud ones
 _NMF_ITERATIONS = 2  # more would fit each damaged frame to its own fill
 _NMF_FLOOR = 1e-10  # of a model's mean power; keeps 1 / V^2 within float32
 _FRAME_FLOOR = 1e-7  # of a frame's mean variance; keeps Levinson stable on empty bands
-_GRADIENT_STEPS = 3  # for several gaps in a frame; each iteration goes on from the last
+_GRADIENT_STEPS = 2  # for several gaps in a frame; each iteration goes on from the last
 
 
 @dataclass(frozen=True)
 class Recipe:
     overlap: int  # frames that hold each sample
     context: int  # frames on each side that the model also learns from
-    frames_an_atom: float
+    frames_an_atom: float  # more is a lower rank: steadier, and slower to follow a change
+    sharing: float  # the first activation that is spread over all atoms, near or far
     # One entry an iteration: the multiple of the posterior variance in P. 0 is AM and 1 is EM-tf.
     doubts: tuple[float, ...]
-    dense: bool  # solve exactly by Cholesky, for masks with too many runs to take one by one
+    dense: bool = False  # solve by Cholesky, for masks with too many runs to take one by one
 
 
 def refine(
@@ -71,7 +71,7 @@ def _iterate(
         return frames[solved]
     means = frames[solved] / level
     P = power((frames / level).astype(np.float32), length) + np.float32(_NMF_FLOOR)
-    W, H = _first_model(P, recipe.frames_an_atom)
+    W, H = _first_model(P, recipe)
     weights = nmf.half_spectrum_weights(length, np.float32) * P.mean(axis=0) ** _LOUD_BIN_EMPHASIS
     layout = Wiener(missing, length) if recipe.dense else Runs(missing)
     for doubt in recipe.doubts:
@@ -88,10 +88,10 @@ def _iterate(
     return means * level
 
 
-def _first_model(P: np.ndarray, frames_an_atom: float) -> tuple[np.ndarray, np.ndarray]:
+def _first_model(P: np.ndarray, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
     """Atoms that are averages of neighbouring frames, each most active where it came from."""
-    atoms = max(1, round(len(P) / frames_an_atom))
+    atoms = max(1, round(len(P) / recipe.frames_an_atom))
     centres = (np.arange(atoms) + 0.5) * len(P) / atoms - 0.5
-    distances = (np.arange(len(P))[:, None] - centres) / frames_an_atom
-    H = (np.exp(-1.4 * distances**2) + _ATOM_SHARING / atoms).astype(np.float32)
+    distances = (np.arange(len(P))[:, None] - centres) / recipe.frames_an_atom
+    H = (np.exp(-1.4 * distances**2) + recipe.sharing / atoms).astype(np.float32)
     return (H.T @ P) / H.sum(axis=0)[:, None], H / H.sum(axis=1, keepdims=True)

@@ -1,6 +1,11 @@
 """The methods' names, options and limits. Light enough for `plc inpaint --help` to import."""
 
+from typing import TYPE_CHECKING
+
 from plc.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 MAX_GAP_S = 2.0
 MAX_FRAME_LENGTH = 16_384
@@ -20,9 +25,13 @@ OPTIONS: dict[str, tuple[str, ...]] = {
 }
 
 
-def check_gap(start: int, stop: int, sample_rate: int) -> None:
-    if stop - start > MAX_GAP_S * sample_rate:
+def check_gaps(gaps: "np.ndarray", samples: int, sample_rate: int) -> None:
+    """Refuse (gaps, 2) ranges that cannot be filled."""
+    sizes = gaps[:, 1] - gaps[:, 0]
+    for start, stop in gaps[sizes > MAX_GAP_S * sample_rate] / sample_rate:
         raise InputError(
-            f"the gap from {start / sample_rate:.3f} s to {stop / sample_rate:.3f} s is too long "
-            f"to fill: the limit is {MAX_GAP_S:g} s; leave it unmarked, or cut it out"
+            f"the gap from {start:.3f} s to {stop:.3f} s is too long to fill: the limit is "
+            f"{MAX_GAP_S:g} s; leave it unmarked, or cut it out"
         )
+    if 0 < samples == sizes.sum():
+        raise InputError("every sample is missing; give some received audio to learn from")

@@ -17,11 +17,9 @@ class Passage(NamedTuple):
     core: slice
 
 
-def passages(
-    gaps: np.ndarray, samples: int, sample_rate: int, core_s: float = CORE_S
-) -> Iterator[Passage]:
+def passages(gaps: np.ndarray, samples: int, sample_rate: int) -> Iterator[Passage]:
     """Cover the ascending (gaps, 2) ranges with cores that cut no gap and do not overlap."""
-    context, span = round(CONTEXT_S * sample_rate), round(core_s * sample_rate)
+    context, span = round(CONTEXT_S * sample_rate), round(CORE_S * sample_rate)
     starts, stops = np.ascontiguousarray(gaps.T)
     isolated = np.append(np.flatnonzero(starts[1:] - stops[:-1] > 2 * context) + 1, len(gaps))
     first = 0

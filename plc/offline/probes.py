@@ -10,6 +10,7 @@ _CLEARANCE_S = 0.06  # around a probe, so that it is no harder than the gaps tha
 _PATCHES, _PATCH_S = 4, 0.04  # where scattered samples are held out
 _PATCH_SPACING = 12  # one run in this many is held out: little harder than the real loss
 _SHARPNESS = 3.0  # weight falls as this power of the error: 0 averages, infinity picks one
+_LOUDNESS_VOTE = 0.25  # power of a probe's energy: at 0 pauses count fully, at 1 an onset decides
 
 
 def beside_gaps(missing: np.ndarray, gaps: np.ndarray, sample_rate: int) -> np.ndarray:
@@ -42,12 +43,11 @@ def among_specks(missing: np.ndarray, specks: np.ndarray, sample_rate: int) -> n
 
 
 def trust(estimates: np.ndarray, truth: np.ndarray, probes: int) -> np.ndarray:
-    """Weights that sum to 1 for (methods, samples) estimates of the held-out `truth`.
-
-    Each probe has one vote however loud it is, so a single onset does not decide.
-    """
-    parts = np.array_split((estimates - truth) ** 2, max(1, probes), axis=1)
-    scores = np.mean([np.log(part.sum(axis=1) + 1e-20) for part in parts], axis=0)
+    """Weights that sum to 1 for (methods, samples) estimates of the held-out `truth`."""
+    parts = np.array_split(np.arange(len(truth)), max(1, probes))
+    errors = [np.sum((estimates[:, part] - truth[part]) ** 2, axis=1) + 1e-20 for part in parts]
+    votes = [(np.sum(truth[part] ** 2) + 1e-20) ** _LOUDNESS_VOTE for part in parts]
+    scores = np.average(np.log(errors), axis=0, weights=votes)
     weights = np.exp(_SHARPNESS * (scores.min() - scores))
     return weights / weights.sum()
 

@@ -81,7 +81,7 @@ def test_the_switch_comes_after_five_iterations():
 
 def test_defaults_are_the_papers():
     clean, missing = problem(5000)
-    missing[50:] = False
+    missing[:40] = missing[50:] = False
     paper = {"frame_length": 4096, "hop": 2048, "bins": 4096, "components": 20}
     found = plc.fit(clean, RATE, missing)
     spelt = plc.fit(clean, RATE, missing, method="em-tf", iterations=3, nmf_iterations=10, **paper)
