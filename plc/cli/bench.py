@@ -20,9 +20,7 @@ _CONCEALERS = "silence,repeat,burg,spandsp,opus,opus-deep,plc"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", type=Path, metavar="SOURCE", help="clean audio: a folder, a clip or a suite file")
-    add("--loss", type=float, metavar="P", help="share of packets to lose (default: 0.1)")
-    add("--burst", type=float, metavar="N", help="mean packets a loss (default: independent)")
-    add("--seed", type=int, metavar="N", help="seed of the simulated loss (default: 0)")
+    options.add_loss_options(parser)
     add("--trace", type=Path, metavar="PATH", help="recorded loss: a trace or a folder of them")
     options.add_packet_options(parser)
     add(
@@ -37,11 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LIST",
         help="look-aheads for plc; 'packet' is one packet (default: 0,packet)",
     )
-    add(
-        "--metrics",
-        metavar="LIST",
-        help="from snr,pesq,stoi,plcmos,visqol,image, or none (default: those that suit the clip)",
-    )
+    options.add_metrics_option(parser)
     add("--libopus", type=Path, metavar="PATH", help="a libopus with deep PLC, for opus-deep")
     add("--content", choices=("speech", "music"), help="(default: speech up to 16 kHz)")
     rate = parser.add_mutually_exclusive_group()
@@ -68,7 +62,9 @@ def run(args: argparse.Namespace) -> int:
     from transports.atomic import check_writable, write_text
     from transports.files import refuse_overwrite
 
-    recipe, chosen, jobs = _recipe(args), _metrics(args), workers.job_count(args)
+    recipe, chosen, jobs = _recipe(args), options.chosen_metrics(args), workers.job_count(args)
+    if "image" in (chosen or ()) and not args.keep_channels:
+        raise InputError("the image metric needs stereo; add --keep-channels")
     entries = corpus.list_entries(args.source)
     held_out = corpus.held_out_names(entries)
     entries = _select(_with_loss(entries, args, recipe), held_out, args)
@@ -77,9 +73,9 @@ def run(args: argparse.Namespace) -> int:
             refuse_overwrite(path or args.source, args.json)
         check_writable(args.json)
     lookaheads = [
-        contenders.parse_lookahead(w) for w in _words(args.lookahead_ms, "--lookahead-ms")
+        contenders.parse_lookahead(w) for w in options.words(args.lookahead_ms, "--lookahead-ms")
     ]
-    names = _words(args.concealers, "--concealers")
+    names = options.words(args.concealers, "--concealers")
     field, absent = contenders.gather(names, list(dict.fromkeys(lookaheads)), args.libopus)
     notes = [f"{name} was not run: {reason}" for name, reason in absent.items()]
     if not field:
@@ -102,13 +98,6 @@ def run(args: argparse.Namespace) -> int:
     return 1 if runner.failures else 0
 
 
-def _words(text: str, flag: str) -> list[str]:
-    words = list(dict.fromkeys(word.strip() for word in text.split(",") if word.strip()))
-    if not words:
-        raise InputError(f"{flag} is empty; give values parted by commas")
-    return words
-
-
 def _recipe(args: argparse.Namespace) -> "Recipe":
     from plc.evaluate.corpus import Recipe
     from plc.model.samples import MAX_RATE_HZ, MIN_RATE_HZ, whole_number
@@ -128,22 +117,6 @@ def _recipe(args: argparse.Namespace) -> "Recipe":
     )
 
 
-def _metrics(args: argparse.Namespace) -> list[str] | None:
-    from plc.evaluate.metrics import INSTALL_HINT, METRICS, installed
-
-    if args.metrics is None:
-        return None
-    names = [] if args.metrics == "none" else _words(args.metrics.lower(), "--metrics")
-    for name in names:
-        if name not in METRICS:
-            raise InputError(f"no metric is called {name!r}; choose from {', '.join(METRICS)}")
-        if not installed(name):
-            raise InputError(f"{name} is not installed; {INSTALL_HINT}")
-    if "image" in names and not args.keep_channels:
-        raise InputError("the image metric needs stereo; add --keep-channels")
-    return names
-
-
 def _with_loss(entries: list["Entry"], args: argparse.Namespace, recipe: "Recipe") -> list["Entry"]:
     """A suite keeps its own traces unless the options ask for other loss."""
     from plc.evaluate import corpus
@@ -159,7 +132,9 @@ def _select(entries: list["Entry"], held_out: set[str], args: argparse.Namespace
     if args.every < 1:
         raise InputError(f"--every is {args.every}; give 1 or more")
     known = list(dict.fromkeys(entry.condition for entry in entries))
-    conditions = known if args.conditions is None else _words(args.conditions, "--conditions")
+    conditions = (
+        known if args.conditions is None else options.words(args.conditions, "--conditions")
+    )
     if unknown := [name for name in conditions if name not in known]:
         raise InputError(f"no condition is called {unknown[0]!r}; choose from {', '.join(known)}")
     names = {entry.name for entry in entries}

@@ -40,6 +40,18 @@ def packet_size(args: argparse.Namespace, sample_rate: int, *, default: int | No
     return samples_in(args.packet_ms, sample_rate)
 
 
+def add_loss_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--loss",
+        type=float,
+        metavar="P",
+        help=f"share of packets to lose (default: {DEFAULT_LOSS})",
+    )
+    add("--burst", type=float, metavar="N", help="mean run of lost packets (default: independent)")
+    add("--seed", type=int, metavar="N", help="seed of the simulation (default: 0)")
+
+
 def simulated_loss(args: argparse.Namespace) -> tuple[float, float, int]:
     """The loss, burst and seed that `args` ask for, which a `--trace` must not come with."""
     from transports.impair import loss_flags
@@ -50,6 +62,38 @@ def simulated_loss(args: argparse.Namespace) -> tuple[float, float, int]:
     burst = 1.0 if args.burst is None else args.burst
     loss_flags(0, loss, burst)  # refuses a pair that cannot be
     return loss, burst, args.seed or 0
+
+
+def add_metrics_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--metrics",
+        metavar="LIST",
+        help="from snr,pesq,stoi,plcmos,visqol,image, or none "
+        "(default: those that suit the audio and are installed)",
+    )
+
+
+def chosen_metrics(args: argparse.Namespace) -> list[str] | None:
+    """The metrics that `args` name, or None for the usual ones."""
+    from plc.evaluate.metrics import INSTALL_HINT, METRICS, installed
+
+    if args.metrics is None:
+        return None
+    names = [] if args.metrics == "none" else words(args.metrics.lower(), "--metrics")
+    for name in names:
+        if name not in METRICS:
+            raise InputError(f"no metric is called {name!r}; choose from {', '.join(METRICS)}")
+        if not installed(name):
+            raise InputError(f"{name} is not installed; {INSTALL_HINT}")
+    return names
+
+
+def words(text: str, flag: str) -> list[str]:
+    """The distinct values of an option that takes a list."""
+    found = list(dict.fromkeys(word.strip() for word in text.split(",") if word.strip()))
+    if not found:
+        raise InputError(f"{flag} is empty; give values parted by commas")
+    return found
 
 
 def printable(text: str) -> str:

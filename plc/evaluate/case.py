@@ -67,6 +67,11 @@ class Stream(ABC):
         return self.finish(np.concatenate([self.step(packet, lost) for packet, lost in pairs]))
 
 
+def is_speech_rate(sample_rate: int) -> bool:
+    """The guess, where nobody says, of whether a clip is speech or music."""
+    return sample_rate <= 16_000
+
+
 def resample(audio: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
     if from_rate == to_rate:
         return audio

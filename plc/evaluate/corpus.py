@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from plc.errors import InputError
-from plc.evaluate.case import Case, resample
+from plc.evaluate.case import Case, is_speech_rate, resample
 from plc.evaluate.suite import Entry, read_suite
 from transports import pcm
 from transports.files import FORMATS, AudioReader, find_audio
@@ -16,7 +16,6 @@ from transports.traces import read_trace
 
 MAX_CLIP_S = 600
 G711_RATE_HZ = 8_000
-_HIGHEST_SPEECH_RATE_HZ = 16_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +84,7 @@ def load_case(entry: Entry, recipe: Recipe) -> Case:
         # Seeded by the name, so that a clip's loss does not depend on what else is run.
         name = int.from_bytes(entry.name.encode(errors="replace")) % (2**31 - 1)
         lost = loss_flags(packets, recipe.loss, recipe.burst, recipe.seed + name)
-    speech = rate <= _HIGHEST_SPEECH_RATE_HZ if recipe.speech is None else recipe.speech
+    speech = is_speech_rate(rate) if recipe.speech is None else recipe.speech
     return Case(audio[: packets * size], rate, size, lost, speech)
 
 

@@ -1,0 +1,1 @@
+"""The demonstrations: a clip streamed with loss, its comparison page, and the live version."""

@@ -1,0 +1,150 @@
+"""The page in a real browser, with no network."""
+
+import numpy as np
+import pytest
+import soundfile
+
+from plc.cli.main import main
+from tests.evaluate.cases import vowel
+from tests.support import need_module, need_program
+
+NAME = "<img src=x onerror=alert(1)> {{data}} & é.wav"
+QUIET_BROWSER = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+# The player itself, rendered offline, with a switch of version after one second.
+RENDER_A_SWITCH = """async ([before, after]) => {
+  const offline = new OfflineAudioContext(data.channels, 2 * rate, rate);
+  const resume = offline.resume.bind(offline);
+  offline.resume = () => {};
+  window.AudioContext = function () { return offline; };
+  player.choose(before);
+  player.play();
+  offline.suspend(1).then(() => { player.choose(after); resume(); });
+  return Array.from((await offline.startRendering()).getChannelData(1));
+}"""
+
+
+def make_page(folder, *words):
+    soundfile.write(folder / NAME, vowel(packets=200, channels=2).clean, 16_000)
+    options = ["--out", str(folder), "--metrics", "snr", *words]
+    assert main(["demo", str(folder / NAME), *options]) == 0
+    return folder / "demo.html"
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("page")
+    lost = np.isin(np.arange(200), (20, 70, 71, 150))
+    np.savetxt(folder / "lost.txt", lost)
+    return make_page(folder, "--trace", str(folder / "lost.txt"))
+
+
+@pytest.fixture(scope="module")
+def browser():
+    need_module("playwright")
+    from playwright.sync_api import sync_playwright
+
+    chromium = need_program("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=QUIET_BROWSER)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page, and fails the test if it logs an error or asks for anything else."""
+    context, faults = browser.new_context(offline=True), []
+
+    def open_page(path, width=1200):
+        page = context.new_page()
+        page.set_default_timeout(60_000)
+        page.set_viewport_size({"width": width, "height": 800})
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda line: line.type == "error" and faults.append(line.text))
+        page.on("request", lambda r: r.url.startswith(("file:", "data:")) or faults.append(r.url))
+        page.goto(path.as_uri())
+        return page
+
+    yield open_page
+    context.close()
+    assert not faults
+
+
+def chosen(page):
+    return page.locator("#versions [aria-pressed=true]").inner_text()
+
+
+def picture(page, name):
+    return page.evaluate("name => document.getElementById(name).toDataURL()", name)
+
+
+def test_a_switch_keeps_the_playing_position_to_the_sample(visit, demo):
+    heard = np.array(visit(demo).evaluate(RENDER_A_SWITCH, [1, 5]))[320:]  # it starts 20 ms in
+    lossy, concealed = (soundfile.read(demo.parent / f"{n}.wav")[0] for n in ("lossy", "concealed"))
+    np.testing.assert_allclose(heard[:15_000], lossy[:15_000, 1], atol=1e-4)
+    np.testing.assert_allclose(heard[18_000:], concealed[18_000 : len(heard), 1], atol=1e-4)
+    assert not heard[6400:6720].any() and np.abs(heard[22_400:22_720]).max() > 0.02
+
+
+def test_clicks_and_keys_switch_while_it_plays(visit, demo):
+    page = visit(demo)
+    assert "look-ahead in a 40 ms buffer" in chosen(page)
+    page.click("#play")
+    for _ in range(600):
+        if page.evaluate("player.position") > 0.1:
+            break
+        page.wait_for_timeout(100)
+    started = page.evaluate("player.startedAt")
+    page.keyboard.press("2")
+    assert "Silence" in chosen(page) and page.evaluate("player.chosen") == 1
+    page.click("#versions button:has-text('Burg')")
+    assert "Burg" in chosen(page) and page.evaluate("player.chosen") == 3
+    assert page.evaluate("player.startedAt") == started
+    page.keyboard.press("Space")
+    assert page.inner_text("#play") == "Play" and page.evaluate("player.position") > 0
+
+
+def test_any_gap_can_be_seen_and_looped(visit, demo):
+    page = visit(demo)
+    width = page.locator("#tracks").bounding_box()["width"]
+    page.click("#tracks", position={"x": 0.36 * width, "y": 30})
+    assert page.inner_text("#gap-title") == "Gap 2 of 3: 40 ms at 1.40 s"
+    assert "1.40 s" in page.inner_text("#model-title")
+    before = {name: picture(page, name) for name in ("zoom", "timeline", "spectrogram", "H")}
+    page.keyboard.press("ArrowRight")
+    page.keyboard.press("2")
+    assert page.inner_text("#gap-title") == "Gap 3 of 3: 20 ms at 3.00 s"
+    assert page.inner_text("#gap-score") == "0.0 dB in this gap"
+    assert all(picture(page, name) != image for name, image in before.items())
+    page.click("#loop")
+    assert page.evaluate("player.range") == pytest.approx([2.5, 3.52])
+
+
+def test_the_spectrogram_puts_a_tone_at_its_frequency(visit, demo):
+    hertz = visit(demo).evaluate("""() => {
+      const tone = Float32Array.from({length: 16000}, (_, i) => Math.sin(2 * Math.PI * i / 16));
+      const {rows, columns, shades} = spectrogram(tone, 16000, 60, 4);
+      const column = Array.from({length: rows}, (_, row) => shades[row * columns + columns / 2]);
+      return 60 * (8000 / 60) ** ((column.indexOf(Math.max(...column)) + 0.5) / rows);
+    }""")
+    assert hertz == pytest.approx(1000, rel=0.03)
+
+
+@pytest.mark.parametrize("width", [320, 1200])
+def test_it_fits_the_screen_and_a_name_stays_text(visit, demo, width):
+    page = visit(demo, width)
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.inner_text("#name") == NAME and page.locator("img").count() == 0
+    assert page.locator("#scores tbody tr").count() == 5
+
+
+@pytest.mark.parametrize(("loss", "title"), [("0", "No packet was lost"), ("1", "Gap 1 of 1")])
+def test_no_loss_and_total_loss_both_draw(visit, tmp_path, loss, title):
+    page = visit(make_page(tmp_path, "--loss", loss, "--seconds", "0.5"))
+    page.keyboard.press("ArrowRight")
+    assert page.inner_text("#gap-title").startswith(title)
