@@ -36,6 +36,7 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _SPACED_DECIMAL_COMMAS = re.compile(r"\s*[\d:]+(,\d+)?,?\s+[\d:]+(,\d+)?(\s.*)?")
 # An end that was rounded to a millisecond may lie this far past the audio's.
 _END_SLACK_S = 0.001
+_HEADER_LINES = 20  # titles and the header lie within this many lines
 _HEADER_ADVICE = "add a header line that names the 'start' and 'end' columns"
 
 
@@ -61,15 +62,15 @@ def read_gaps(
     `packet_size` is for a loss trace, and is 20 ms by default.
     """
     text = texts.read_text(path)
-    lines = texts.content_lines(text)
-    named = any(_named_layout(line, path) for line in lines[:20])
+    top = texts.content_lines(text[:20_000])[:_HEADER_LINES]
+    named, commented = any(_named_layout(line, path) for line in top), []
     if not named and (comment := texts.commented_header(text)) and _named_layout(comment, path):
-        named, lines = True, [comment, *lines]
+        named, commented = True, [comment]
     if not named and traces.looks_like_trace(text):
         size = packet_size or traces.samples_in(traces.DEFAULT_PACKET_MS, sample_rate)
         flags = traces.fit_trace(traces.parse_trace(text, path), path, samples, sample_rate, size)
         return [(start * size, min(stop * size, samples)) for start, stop in traces.runs(flags)]
-    layout, rows = _read_table(lines, path)
+    layout, rows = _read_table([*commented, *texts.content_lines(text)], path)
     gaps = [_gap(line, cells, layout, path, sample_rate, samples) for line, cells in rows]
     return _join(gaps)
 
@@ -77,7 +78,7 @@ def read_gaps(
 def _read_table(lines: list[Line], path: PathLike) -> tuple[_Layout, list[tuple[Line, list[str]]]]:
     # Audacity puts a label's frequency range on a line that starts with a backslash.
     lines = [line for line in lines if not line.text.startswith("\\")]
-    headers = (i for i, line in enumerate(lines[:20]) if _named_layout(line, path))
+    headers = (i for i, line in enumerate(lines[:_HEADER_LINES]) if _named_layout(line, path))
     header = next(headers, None)
     if header is not None and not any(_starts_with_time(line) for line in lines[:header]):
         layout = _named_layout(lines[header], path)

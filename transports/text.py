@@ -22,8 +22,9 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
-_NO_CONTENT = re.compile(r"""[\s,;|"]*|"?sep=.?"?|```\w*""", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
+# A line of "" alone is content: it is how a table of one column writes a missing value.
+_NO_CONTENT = re.compile(r"""(?!""$)[\s,;|"]*|"?sep=.?"?|```\w*""", re.IGNORECASE)
 # A "#" also starts a spreadsheet's error values, such as #DIV/0!, and may head a column.
 _COMMENT = re.compile(r"""[ \t"]*#(?![A-Z/0]+[!?]|N/A|NV\b|#{4,}\s*[,;\t]|"?[,;\t])""")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+)")

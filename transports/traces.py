@@ -1,8 +1,9 @@
 """Loss traces: one flag a packet, 1 for lost."""
 
+import io
 import re
 from functools import lru_cache
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from transports.text import Line, line_error, quoted
 
 DEFAULT_PACKET_MS = 20.0
 _WORDS = {"true": True, "false": False, "yes": True, "no": False}
-_NO_VALUE = {"na", "nan", "null", "none", "inf", "n/a", "#n/a"}
+_NO_VALUE = {"na", "nan", "null", "none", "inf", "n/a"}
 _LOST_NAMES = {"lost", "loss", "missing", "dropped", "drop"}
 _RECEIVED_NAMES = {"received", "recv", "arrived", "delivered", "ok", "valid", "present", "kept"}
 _TOKEN = re.compile(r"""[^\s,;|"'\[\]()]+""")
@@ -21,6 +22,8 @@ _HOLE = re.compile(r"[^\s,;|] *([,;|\t]) *\1[\s,;|]*[^\s,;|]")
 _DECIMAL_COMMA = re.compile(r"(?<![\d.,])([01]),(0+(?:e[+-]?0+)?)(?![\d.]|,\d)", re.IGNORECASE)
 # Shorter runs of digits on several lines are more likely packet numbers: 10, 11, 100.
 _SHORTEST_WRAPPED_RUN = 8
+_TOP_LETTERS = 10_000
+_EMPTY_CELL = '""'
 
 
 def read_trace(path: PathLike) -> np.ndarray:
@@ -30,8 +33,8 @@ def read_trace(path: PathLike) -> np.ndarray:
 
 def parse_trace(text: str, path: PathLike) -> np.ndarray:
     """The flags in `text`; `path` names it in messages."""
-    if re.fullmatch(r"(?:[01]\n)++", text):  # the usual form, without a Python object a line
-        return np.frombuffer(text.encode(), np.uint8)[::2] == ord("1")
+    if (plain := _one_flag_a_line(text, path)) is not None:
+        return plain
     lines = texts.content_lines(text)
     first = _first_row(lines)
     header, rows = lines[first - 1] if first else texts.commented_header(text), lines[first:]
@@ -117,6 +120,24 @@ def _flag(cell: str) -> bool | None:
     return bool(number) if number in (0, 1) else None
 
 
+def _one_flag_a_line(text: str, path: PathLike) -> np.ndarray | None:
+    """The usual form, read without keeping an object a line; None for any other."""
+    top = texts.content_lines(text[:_TOP_LETTERS])
+    first = _first_row(top)
+    if first == len(top):
+        return None
+    flags = bytearray()
+    for line in islice(io.StringIO(text), top[first].number - 1, None):
+        if line.strip():
+            flag = None if "," in line else _flag(line.strip())
+            if flag is None:
+                return None
+            flags.append(flag)
+    header = top[first - 1] if first else texts.commented_header(text)
+    _flag_column(header, top[first : first + 1], path)  # refuses a header of the opposite sense
+    return np.frombuffer(flags, dtype=bool)
+
+
 def _first_row(lines: list[Line]) -> int:
     """Where the flags start, below any titles and header."""
     for index, line in enumerate(lines):
@@ -134,6 +155,8 @@ def _first_row(lines: list[Line]) -> int:
 
 def _is_heading(text: str) -> bool:
     """Whether a line above the flags is a title or header, and not flags with a slip in them."""
+    if text == _EMPTY_CELL:
+        return False
     tokens = _TOKEN.findall(text.lower())
     flags = sum(_flag(token) is not None for token in tokens)
     words = [
@@ -141,6 +164,7 @@ def _is_heading(text: str) -> bool:
         for token in tokens
         if _flag(token) is None
         and token not in _NO_VALUE
+        and not token.startswith("#")  # a spreadsheet's error value
         and (token in ("x", "v1") or re.search(r"[^\W\d_]{2}", token))
     ]
     unnamed_index = re.fullmatch(r"[,;\t]0", text)  # how pandas heads a nameless column
@@ -201,8 +225,8 @@ def _flag_sequence(rows: list[Line], path: PathLike) -> list[Line]:
         raise line_error(path, rows[0], f"{problem}; write one 0 or 1 a line")
     cells: list[Line] = []
     for row in rows:
-        if _HOLE.search(row.text):
-            raise line_error(path, row, "a cell between two flags is empty; write 0 or 1 in it")
+        if row.text == _EMPTY_CELL or _HOLE.search(row.text):
+            raise line_error(path, row, "a cell among the flags is empty; write 0 or 1 in it")
         text = row.text
         # Commas are decimal where the line could not be flags parted by commas alone.
         if "," in text and re.search(r'[;\t"]|,0[0e]|,0 +\d', text, re.IGNORECASE):

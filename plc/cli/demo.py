@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import math
+import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -189,6 +190,7 @@ def _live_source(
 
 def _show_status(status: str, news: bool) -> None:
     if sys.stdout.isatty():
-        print(f"\r{status:<75}", end="", flush=True)
+        columns = shutil.get_terminal_size().columns - 1  # a line that wraps cannot be redrawn
+        print(f"\r{status[:columns]:<{columns}}", end="", flush=True)
     elif news:
         print(status, flush=True)

@@ -111,7 +111,7 @@ def _unscored(results: Sequence[Result]) -> list[str]:
         if failed:
             names = ", ".join(dict.fromkeys(result.contender.name for result in failed))
             notes.append(
-                f"{title} could not judge {len(failed)} runs ({names}); means leave them out"
+                f"{title} could not judge {len(failed)} of the runs ({names}); means omit them"
             )
     return notes
 

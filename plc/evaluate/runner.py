@@ -76,6 +76,7 @@ class Runner:
             if sum(output.nbytes for _, _, output, _ in self._waiting) > _WAITING_BYTES:
                 self._score_waiting()
         self._score_waiting()
+        self.results.sort(key=lambda result: self._contenders.index(result.contender))
 
     def _measure(self, contender: Contender, entry: Entry, case: Case) -> None:
         share = 1 / len(self._contenders)

@@ -20,7 +20,7 @@ RATE = 48_000
 def sound_card():
     """The environment of a server whose microphone hears its speaker."""
     with tempfile.TemporaryDirectory() as home:  # short, for the socket's name
-        socket = Path(home, "pulse")
+        socket = Path(home, "socket")
         env = os.environ | {"HOME": home, "XDG_RUNTIME_DIR": home, "PULSE_SERVER": f"unix:{socket}"}
         modules = [
             f"module-native-protocol-unix socket={socket} auth-anonymous=1",
