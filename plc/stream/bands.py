@@ -35,7 +35,8 @@ class Bands:
         self._gather = np.ascontiguousarray(self.spread.T) / np.float32(frame * self.hop)
 
         looks = _NEAR_LOOKS + _EARLIER_LOOKS + _BACKGROUND_LOOKS
-        self._look_samples = np.array([np.arange(-frame, 0) - int(a * frame) for a, _ in looks])
+        ends = np.array([int(away * _FRAME_S * rate) for away, _ in looks])
+        self._look_samples = np.arange(-frame, 0) - ends[:, None]
         self._look_windows = np.array([self._look(int(seen * frame)) for _, seen in looks])
 
         # Fixed random phases make noise that is the same on every run.

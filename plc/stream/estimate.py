@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Across:
         if settings.first_guess:
             self._guess()
         for _ in range(self._profile.timing.iterations):
-            self._iterate(model.variance if settings.nmf else model.own_variance)
+            self._iterate(_model_update(model, settings, self._profile.timing.wary))
 
     def up_to(self, samples: int) -> Estimate:
         return self.estimate
@@ -97,7 +98,7 @@ class Outlook:
         if self._iterated:
             seed = self._first_guess(profile.lead)
             frame = np.concatenate([past[:, profile.lead - profile.frame :], seed], axis=1)
-            v = model.variance(frame) if settings.nmf else model.own_variance(frame)
+            v = _model_update(model, settings, wary=True)(frame)  # no future will correct it
             self.estimate.predictor = bridge.predictor(v, profile.order)[0]
 
     def up_to(self, samples: int) -> Estimate:
@@ -135,6 +136,12 @@ class Outlook:
             return so_far
         recent = np.concatenate([self._past[:, -len(a) :], so_far[:, -len(a) :]], axis=1)
         return np.concatenate([so_far, bridge.run_on(a, recent, more)], axis=1)
+
+
+def _model_update(
+    model: SlidingModel, settings: Settings, wary: bool
+) -> Callable[[np.ndarray], np.ndarray]:
+    return partial(model.variance, wary=wary) if settings.nmf else model.own_variance
 
 
 def _burg(profile: Profile, past: np.ndarray, order: int) -> np.ndarray:

@@ -27,7 +27,7 @@ class Timing:
     guess_context: float  # audio that it is fitted to, in spans
     conditioned_ms: float  # future that the posterior is conditioned on
     lead_ms: float  # with no future, how far into the first guess the frame reaches
-    fresh_share: float  # of a frame's variance, that its own fresh atom explains
+    wary: bool  # whether the past's atoms count only where they match the frame closely
     iterations: int  # with a future; without one, a second only feeds on its own guess
     anchors: int  # 2 models each edge of a gap with its own frame, 1 shares a frame
     pitched: bool  # whether pitch repetition joins the first guess
@@ -46,7 +46,7 @@ CHANGING = Timing(
     guess_context=2.5,
     conditioned_ms=20,
     lead_ms=10,
-    fresh_share=0.8,
+    wary=True,
     iterations=2,
     anchors=2,
     pitched=True,
@@ -54,17 +54,17 @@ CHANGING = Timing(
 # Music whose partials hold.
 STEADY = Timing(
     frame_ms=180,
-    peak=0.8,
+    peak=0.7,
     padding=1,
-    hop_ms=64,
+    hop_ms=96,
     detail_hz=4000,
-    order_ms=44,
+    order_ms=32,
     guess_ms=24,
     bridge_guess_ms=12,
     guess_context=4,
     conditioned_ms=12,
-    lead_ms=24,
-    fresh_share=0.5,
+    lead_ms=60,
+    wary=False,
     iterations=2,
     anchors=1,
     pitched=False,

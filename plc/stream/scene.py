@@ -23,15 +23,15 @@ class Scene:
         self.rate, self.position, self.gap, self.lost_before = rate, position, gap, lost_before
         self.lost_share = ring.lost_share(position, round(_RECENT_S * rate))
         past = ring.read(position, round(PAST_S * rate))
-        self._scale = max(np.abs(past).max(), np.abs(future).max(initial=1e-30))
+        self.scale = max(np.abs(past).max(), np.abs(future).max(initial=1e-30))
         self._offset = _steady_offset(past[:, -max(position, _OFFSET_BLOCKS) :])
-        self.past = (past - self._offset) / self._scale
-        self.future = (future - self._offset) / self._scale
+        self.past = (past - self._offset) / self.scale
+        self.future = (future - self._offset) / self.scale
 
     def restored(self, audio: np.ndarray) -> np.ndarray:
         """Back at the stream's own level, within full scale unless the stream itself is past it."""
-        limit = max(1.0, self._scale)
-        return np.maximum(np.minimum(audio * self._scale + self._offset, limit), -limit)
+        limit = max(1.0, self.scale)
+        return np.maximum(np.minimum(audio * self.scale + self._offset, limit), -limit)
 
 
 def _steady_offset(past: np.ndarray) -> np.ndarray:

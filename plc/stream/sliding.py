@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import correlate1d
 
 from plc.model import nmf
 from plc.model.bridge import SPECTRUM_FLOOR
@@ -12,7 +12,10 @@ from plc.stream.profile import Profile
 COMPONENTS, FRAMES = 6, 12  # more remember further back, at a cost in proportion
 _POOLED_BINS = 16  # above the profile's detail, this many bins are modelled as one
 _ACTIVATION_UPDATES = 3  # to fit H to a frame that is being filled
-_LOCAL_GAIN_BINS = 15  # about one partial: each may have grown or died since it was learnt
+# About one partial wide: each may have grown or died since it was learnt.
+_LOCAL_MEAN = np.full(15, 1 / 15)
+# More recall steadies a noisy frame, and blurs a partial that has moved.
+_RECALL_SHARE, _WARY_RECALL_SHARE, _WARINESS = 0.4, 0.6, 6
 _SILENT = 1e-30
 
 
@@ -61,11 +64,12 @@ class SlidingModel:
         power = self._power(frame / (np.abs(frame).max() + _SILENT))
         return power / (power.mean() + np.float32(_SILENT))
 
-    def variance(self, frame: np.ndarray) -> np.ndarray:
-        """The model update for a frame that is being filled: its v, (bins,) at unit mean.
+    def variance(self, frame: np.ndarray, wary: bool) -> np.ndarray:
+        """The model update for a frame that is being filled: its v, (bins,).
 
-        The past's atoms stay fixed while their activations are fitted. A fresh atom, started
-        from the frame itself, explains the rest, as the past cannot know a new pitch.
+        The past's atoms stay fixed while their activations are fitted. They cannot know a new
+        pitch, so v is a geometric mean of what they recall and the frame's own spectrum. When
+        `wary`, the recall counts only around the bins where the two are alike.
         """
         own = self.own_variance(frame)
         if not self._learnt:
@@ -77,10 +81,14 @@ class SlidingModel:
         )
         recalled = np.empty_like(p)
         nmf.variance(self._W, h[0], SPECTRUM_FLOOR, recalled)
-        local = uniform_filter1d(np.stack([p, recalled]), _LOCAL_GAIN_BINS, output=float)
-        recalled *= local[0] / local[1]
-        fresh = self.profile.timing.fresh_share
-        return fresh * own + np.repeat((1 - fresh) * recalled, self._widths)
+        own_level, recalled_level, common = (
+            correlate1d(x, _LOCAL_MEAN) for x in (p, recalled, np.sqrt(p * recalled))
+        )
+        share = np.float32(_RECALL_SHARE)
+        if wary:
+            share = _WARY_RECALL_SHARE * (common**2 / (own_level * recalled_level)) ** _WARINESS
+        towards_recall = (recalled * own_level / (recalled_level * p)) ** share
+        return own * np.repeat(towards_recall, self._widths)
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """W (bins, components) and H (components, frames), oldest frame first."""
