@@ -8,6 +8,7 @@ Both hold the same unknown constant, so a delay is an offset less the floor of t
 import math
 import numbers
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from plc.errors import InputError
@@ -17,15 +18,17 @@ DEFAULT_MIN_MS, DEFAULT_MAX_MS, LIMIT_MS = 20.0, 500.0, 2000.0
 # that a stall releases at once count as one event and not as a hundred.
 _SLOT_S = 0.1
 # Longer remembers rare spikes, and pays for them in delay.
-_SLOTS = 50
-_QUANTILE = 0.95
+_SLOTS = 80
+# Of the slots' worst transits. Higher conceals less and waits longer.
+_QUANTILE = 0.85
 # Shorter follows a filling queue sooner; longer is steadier.
 _FLOOR_SLOTS = 20
 _MARGIN_S = 0.002
 # Waiting for the next packet buys a much better fill, but not at any price.
 _MAX_NEXT_PACKET_S = 0.06
-# Packets that are all too late, or all far too early, for this long mean a new path.
-_NEW_PATH_S, _FAR_TOO_EARLY_S = 0.5, 0.1
+# Packets that are all too late for this long mean a new path, and so do mostly early ones.
+_NEW_PATH_S, _EARLY_SLOTS = 0.5, 8
+_TOO_EARLY_S, _FAR_TOO_EARLY_S = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -130,9 +133,9 @@ class Delay:
         else:
             self._lows[-1] = min(self._lows[-1], transit_s)
             self._highs[-1] = max(self._highs[-1], transit_s)
-        self._update(transit_s, arrival_s, fresh)
+        self._update(transit_s, fresh)
 
-    def _update(self, transit_s: float, arrival_s: float, fresh_slot: bool) -> None:
+    def _update(self, transit_s: float, fresh_slot: bool) -> None:
         raise NotImplementedError
 
 
@@ -148,7 +151,7 @@ class AdaptiveDelay(Delay):
         wanted_s = lateness_s + min(self.packet_s, _MAX_NEXT_PACKET_S) + self.reach_s + _MARGIN_S
         return min(max(wanted_s, self._low_s), self._high_s)
 
-    def _update(self, transit_s: float, arrival_s: float, fresh_slot: bool) -> None:
+    def _update(self, transit_s: float, fresh_slot: bool) -> None:
         self._floor_s = min(self._floor_s, transit_s)
         if fresh_slot:
             self._floor_s = min(list(self._lows)[-_FLOOR_SLOTS:])
@@ -165,25 +168,21 @@ class FixedDelay(Delay):
         self.under_s = self.over_s = min(max(self._high_s / 8, 0.004), 0.01)
 
     def _restart(self, floor_s: float) -> None:
+        # The first anchor is given up reluctantly, because moving it ends bit-exact playout.
+        self._too_early_s = _TOO_EARLY_S if self._lows else _FAR_TOO_EARLY_S
         super()._restart(floor_s)
         self._anchor_s = floor_s
         self._first_level_s: float | None = None
-        self._early_since_s: float | None = None
-        self._early_top_s = -math.inf
 
-    def _update(self, transit_s: float, arrival_s: float, fresh_slot: bool) -> None:
-        if transit_s > self._floor_s - _FAR_TOO_EARLY_S:
-            self._early_since_s = None
-        elif self._early_since_s is None or arrival_s - self._early_since_s < _SLOT_S:
-            # The burst that starts it tells nothing about the level at which it settles.
-            self._early_since_s = self._early_since_s or arrival_s
-            self._early_top_s = transit_s
-        else:
-            self._early_top_s = max(self._early_top_s, transit_s)
-            if arrival_s - self._early_since_s > _NEW_PATH_S + _SLOT_S:
-                self._restart(self._early_top_s)
-                self._record(transit_s, arrival_s)
-        if fresh_slot and len(self._lows) == _SLOTS:
+    def _update(self, transit_s: float, fresh_slot: bool) -> None:
+        if not fresh_slot or len(self._highs) < _EARLY_SLOTS:
+            return
+        usual_s = _quantile(list(self._highs)[-_EARLY_SLOTS:], 0.75)
+        if usual_s < self._floor_s - self._too_early_s:
+            self._restart(usual_s)
+            self._lows.append(transit_s)
+            self._highs.append(transit_s)
+        elif len(self._lows) == _SLOTS:
             self._follow_drift()
 
     def _follow_drift(self) -> None:
@@ -199,5 +198,5 @@ def make_delay(limits: DelayLimits) -> Delay:
     return AdaptiveDelay(limits) if limits.delay_ms is None else FixedDelay(limits)
 
 
-def _quantile(values: deque[float], share: float) -> float:
+def _quantile(values: Sequence[float], share: float) -> float:
     return sorted(values)[int(share * (len(values) - 1))]

@@ -14,10 +14,12 @@ from transports.packet import Packet
 # skipped at once. It must cover the wait of a stream that takes over from another.
 _MAX_SURPLUS_S = 0.3
 # Splices work off an error in about this time. Shorter is heard as a change of tempo.
-_CATCH_UP_S = 0.6
+_CATCH_UP_S = 1.2
 # A small error waits this long for audio that splices well.
 _PATIENCE_S, _SMALL_ERROR_S, _GOOD_LIKENESS = 0.3, 0.04, 0.8
 _RETRY_S = 0.04
+# A delay too short for the caller's reads would miss every packet. After this long it gives way.
+_MAX_MISSING_S = 0.7
 _SKIP_FADE_S = 0.01
 # Callers wake unevenly. Our clock follows theirs this slowly, unless it jumps.
 _CLOCK_SETTLES_S, _CLOCK_JUMP_S = 2.0, 0.15
@@ -32,7 +34,7 @@ class Playout:
         self._ready_samples = 0
         self._clock_s = 0.0
         self._kept_surplus_s = 0.0
-        self._gave_up = False
+        self._missing_since_s: float | None = None  # since when packets come, but too late
         self._next_splice_s = -math.inf
         self._waiting_since_s: float | None = None
 
@@ -44,13 +46,14 @@ class Playout:
         for entry in self.track.push(packet, arrival_s):
             self._delay.packet_s = self.track.timeline.packet_samples / self._rate
             # An end marker is sent early, and so says nothing about the network.
-            if entry.end > entry.position or not entry.packet.end or entry.sequence == 0:
+            only_ends = entry.packet.end and entry.end == entry.position
+            if not only_ends or self._delay.floor_s == math.inf:
                 self._delay.observe(entry.arrival_s - entry.position / self._rate, entry.arrival_s)
 
     def start_s(self, read_samples: int) -> float | None:
         """When the first sample is due, for a caller who will read this many at a time."""
         head = self.track.head
-        if head is None or self._delay.floor_s == math.inf:
+        if head is None:
             return None
         self._delay.reach_s = read_samples / self._rate
         return head.position / self._rate + self._delay.target_s
@@ -101,14 +104,15 @@ class Playout:
         track.stats.target_delay_ms = 1000 * delay.delay_s
         track.stats.delay_ms = 1000 * (delay.delay_s + error_s)
         block = track.render(play_s, hurry)
-        self._gave_up &= track.in_gap
+        if not track.in_gap:
+            self._missing_since_s = None
         if track.done:
             return block
         if error_s > max(delay.ceiling_s - delay.target_s, _MAX_SURPLUS_S) + delay.over_s:
             return self._skip(block, play_s, hurry)
         if -delay.under_s <= error_s <= delay.over_s + self._kept_surplus_s:
             self._waiting_since_s = None
-        elif not (track.in_gap or hurry) and play_s >= self._next_splice_s:
+        elif not track.in_gap and play_s >= self._next_splice_s:
             return self._splice(block, play_s, error_s)
         return block
 
@@ -120,14 +124,24 @@ class Playout:
             if error_s < -delay.under_s:
                 track.move_cursor(wanted)
                 self._kept_surplus_s = 0.0
-            if delay.adaptive and track.starved and head.position < track.cursor:
-                # Late is not lost: play it after all, unless the stall was past the limit.
-                self._gave_up |= play_s - head.position / self._rate > delay.ceiling_s
-                if not self._gave_up:
-                    track.move_cursor(head.position)
+            if track.starved and head.position < track.cursor:
+                self._meet_late_packet(head.position, play_s)
         elif not -delay.under_s <= error_s <= delay.over_s and track.is_pause():
             track.move_cursor(wanted if head is None else min(wanted, head.position))
             self._kept_surplus_s = 0.0
+
+    def _meet_late_packet(self, position: int, play_s: float) -> None:
+        """Go back to play it after all, or leave it to be discarded."""
+        delay, since_s = self._delay, self._missing_since_s
+        if since_s is None:
+            # Past the limit, the whole backlog is let go: the cursor is still on target.
+            if delay.adaptive and play_s - position / self._rate <= delay.ceiling_s:
+                self.track.move_cursor(position)
+            else:
+                self._missing_since_s = play_s
+        elif play_s - since_s > _MAX_MISSING_S:
+            self.track.move_cursor(position)
+            self._kept_surplus_s = min(max(self._error_s(play_s), 0), _MAX_SURPLUS_S)
 
     def _skip(self, old: Block, play_s: float, hurry: bool) -> Block:
         self.track.move_cursor(max(self._target_cursor(play_s), self.track.cursor))

@@ -74,7 +74,8 @@ class Switch(Generic[S]):
         return recent and not opens and current.track.timeline.is_behind(packet)
 
     def _deliver(self, stream: S, message: Message) -> None:
-        self.last_arrival_s = message.arrival_s
+        if not stream.track.ended:
+            self.last_arrival_s = message.arrival_s
         stream.receive(message)
 
     def _hold(self, identity: Hashable, message: Message) -> None:

@@ -73,7 +73,8 @@ class Timeline:
     def is_behind(self, packet: Packet) -> bool:
         """Whether `packet` is one of the recent ones, late or repeated."""
         step = wrapped_difference(packet.sequence, self._top_as_sent, 16)
-        return -max(_MAX_LATE_PACKETS, _MAX_LATE_S * self._rate / self.packet_samples) <= step <= 0
+        most = max(_MAX_LATE_PACKETS, _MAX_LATE_S * self._rate / self.packet_samples)
+        return -min(most, _REMEMBERED_PACKETS) < step <= 0
 
     def _place(self, packet: Packet, arrival_s: float) -> list[Entry]:
         if not self._seen:

@@ -82,9 +82,9 @@ class Track:
         self.cursor = self.played_end = self._unbroken_from = first.position
 
     def move_cursor(self, position: int) -> None:
-        """Back, to repeat a fill's positions, or forward, to skip. Never back over what played."""
+        """Back, to make a gap last longer, or forward, to skip. What has played is gone."""
         self.settle()
-        self.cursor = self._unbroken_from = max(position, self.played_end)
+        self.cursor = self._unbroken_from = position
 
     def is_pause(self) -> bool:
         """Whether the sender left out the audio at the cursor on purpose."""

@@ -88,6 +88,10 @@ class Call:
     def push(self, message: Message) -> None:
         self._last_packet_s = message.arrival_s
         self.switch.push(message)
+        streams = self.switch.streams
+        # A sender may run far ahead of real time, and a recording must not overflow.
+        while self._config.records and streams and streams[-1].track.half_full:
+            self.service(lambda: message.arrival_s)
         leg = self._playing
         if leg is None or (not leg.track.started and not self._config.records):
             self.due_s = min(self.due_s, message.arrival_s)

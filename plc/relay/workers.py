@@ -103,8 +103,7 @@ class Pool:
             if len(self._owners) >= self._config.max_streams:
                 self._dropped["over_capacity"] += 1
                 return
-            load = Counter(self._owners.values())
-            self._owners[key] = min(self._workers, key=lambda w: (w.latest is None, load[w]))
+            self._assign(key)
         stay_s = STRAGGLERS_S if message.packet.end else self._config.expire_s
         self._expiries_s[key] = message.arrival_s + stay_s
         self._owners[key].batch.append(message)
@@ -137,6 +136,11 @@ class Pool:
             self._workers = []
             self._context.destroy(linger=0)
             self._folder.cleanup()
+
+    def _assign(self, key: int) -> None:
+        """Give a call to the least busy worker of those that are ready."""
+        load = Counter(self._owners.values())
+        self._owners[key] = min(self._workers, key=lambda each: (each.latest is None, load[each]))
 
     def _tell_all(self, order: str) -> None:
         for worker in self._workers:
@@ -181,9 +185,8 @@ class Pool:
             self._workers[index] = successor = self._spawn()
             self._dropped["worker_deaths"] += 1
             self._notify(f"worker {worker.process.pid} died; {successor.process.pid} replaces it")
-            # Its calls go to a worker that is ready, with their next packets.
             for key in [key for key, owner in self._owners.items() if owner is worker]:
-                del self._owners[key], self._expiries_s[key]
+                self._assign(key)
 
     def _see_off(self, worker: _Worker, give_up_s: float) -> None:
         try:

@@ -1,0 +1,104 @@
+"""How many G.711 calls at 10% loss a relay holds.
+
+python benchmarks/capacity.py CORPUS [--calls 40] [--workers 1] [--seconds 60]
+python benchmarks/capacity.py CORPUS --search [--workers 2] [--seconds 20]
+
+CORPUS has the folder speech16. The calls go in and come out as RTP on loopback, their phases drawn
+at random. A load is held if under 0.1% of the packets leave late, under 1% of the fills are made by
+the fallback, and every call comes out whole. Without --search, exits with 1 if it is not held.
+"""
+
+import argparse
+import socket
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from loopback import RelayProcess, machine
+from scipy.signal import resample_poly
+
+from transports import pcm, rtp, udp
+from transports.endpoint import parse_endpoint
+from transports.impair import loss_flags
+
+SIZE, PACKET_S, LOSS = 160, 0.02, 0.1
+SEARCH_STEP = 10
+
+
+def speech(corpus: Path) -> list[bytes]:
+    clips = [soundfile.read(path)[0] for path in sorted((corpus / "speech16").glob("*.flac"))]
+    data = pcm.encode(resample_poly(np.concatenate(clips), 1, 2), "pcmu")
+    return [data[start : start + SIZE] for start in range(0, len(data) - SIZE, SIZE)]
+
+
+def drain(link: socket.socket) -> int:
+    count = 0
+    with suppress(BlockingIOError):
+        while link.recv(2048):
+            count += 1
+    return count
+
+
+def holds(payloads: list[bytes], calls: int, workers: int, seconds: float) -> bool:
+    packets = round(seconds / PACKET_S)
+    phases_s = np.sort(np.random.default_rng(0).uniform(0, PACKET_S, calls)).tolist()
+    lost = [loss_flags(packets, LOSS, seed=call).tolist() for call in range(calls)]
+    with udp.listen(parse_endpoint("rtp://:0")) as link:
+        ends = ("--from", "rtp://:0", "--to", f"rtp://:{link.getsockname()[1]}", "--idle-exit", 0.3)
+        with RelayProcess(*ends, "--multi", "--max-streams", calls, "--workers", workers) as relay:
+            address, heard = ("127.0.0.1", parse_endpoint(relay.url).port), 0
+            cpu_s, start_s, worst_wake_s = relay.cpu_s(), time.monotonic(), 0.0
+            for index in range(packets):
+                for call, phase_s in enumerate(phases_s):
+                    wait_s = start_s + index * PACKET_S + phase_s - time.monotonic()
+                    worst_wake_s = max(worst_wake_s, -wait_s)
+                    if wait_s > 0.0005:
+                        time.sleep(wait_s)
+                    if not lost[call][index]:
+                        payload = payloads[(call * len(payloads) // calls + index) % len(payloads)]
+                        packet = rtp.RtpPacket(0, index, index * SIZE, call, payload)
+                        link.sendto(rtp.serialise(packet), address)
+                heard += drain(link)
+            cpu_s = relay.cpu_s() - cpu_s
+    totals = relay.stats["totals"]
+    late = totals["missed_deadlines"] / totals["blocks_sent"]
+    fallback = totals["fallback_fills"] / (totals["model_fills"] + totals["fallback_fills"])
+    whole = totals["packets_received"] >= 0.999 * sum(flags.count(False) for flags in lost)
+    held = late < 0.001 and fallback < 0.01 and whole and heard > 0.97 * calls * packets
+    print(
+        f"{calls} calls, {workers} worker(s), {seconds:g} s: {late:.3%} late out, "
+        f"{fallback:.2%} of fills by the fallback, {heard / (calls * packets):.1%} heard, "
+        f"CPU {cpu_s / seconds:.0%}, the senders at worst {1000 * worst_wake_s:.0f} ms late: "
+        f"{'held' if held else 'not held'}",
+        flush=True,
+    )
+    return held
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("corpus", type=Path)
+    parser.add_argument("--calls", type=int, default=40, help="with --search, where to begin")
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--search", action="store_true", help="find the most calls that are held")
+    args = parser.parse_args()
+    print(machine())
+    payloads, calls = speech(args.corpus), args.calls
+    held = holds(payloads, calls, args.workers, args.seconds)
+    if not args.search:
+        return 0 if held else 1
+    step = SEARCH_STEP if held else -SEARCH_STEP
+    while (calls := calls + step) > 0 and holds(
+        payloads, calls, args.workers, args.seconds
+    ) == held:
+        pass
+    print(f"{args.workers} worker(s) hold {max(calls - SEARCH_STEP * held, 0)} calls")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
