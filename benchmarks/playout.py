@@ -21,7 +21,7 @@ from transports.pcap import read_datagrams
 
 RATE, BLOCK = 8000, 160
 CAPTURES = ("linphone_opus_jitter.pcapng", "linphone_pcma_congested.pcapng")
-FIXED_MS = (40, 80, 120, 160, 200, 240, 320, 400, 500, 700, 1000)
+FIXED_MS = (20, 40, 80, 120, 160, 200, 240, 320, 400, 500, 700, 1000)
 OPUS_CLOCK_RATIO = 48_000 // RATE
 
 
@@ -86,8 +86,9 @@ def rigid(packets: list[tuple[float, plc.Packet]], mean_delay_ms: float) -> floa
 
 
 def fixed_at(fixed: list[Point], mean_delay_ms: float) -> float:
+    """Interpolated between the fixed buffers; NaN if none has so short or so long a wait."""
     delays, shares, _ = zip(*sorted(fixed), strict=True)
-    return float(np.interp(mean_delay_ms, delays, shares))
+    return float(np.interp(mean_delay_ms, delays, shares, left=np.nan, right=np.nan))
 
 
 def main() -> int:
@@ -104,7 +105,7 @@ def main() -> int:
         for most_ms in (200, 500, 1000):
             point = play(packets, max_delay_ms=most_ms)
             rivals = fixed_at(fixed, point.mean_delay_ms), rigid(packets, point.mean_delay_ms)
-            passed &= point.concealed <= min(rivals)
+            passed &= point.concealed <= np.nanmin(rivals)
             print(row.format(f"adaptive, to {most_ms} ms", *point), *map("{:6.1%}".format, rivals))
     return 0 if passed else 1
 

@@ -74,10 +74,6 @@ class RtpDecoder:
         messages = (self._interpret(self._senders[key], *each, address) for each in believed)
         return [message for message in messages if message is not None]
 
-    def unconfirmed(self) -> int:
-        """How many packets still wait for a second one from their sender."""
-        return len(self._strangers)
-
     def _confirm(
         self, key: tuple[Address, int], packet: rtp.RtpPacket, arrival_s: float
     ) -> tuple[rtp.RtpPacket, float] | None:

@@ -141,7 +141,7 @@ class Playout:
                 self._missing_since_s = play_s
         elif play_s - since_s > _MAX_MISSING_S:
             self.track.move_cursor(position)
-            self._kept_surplus_s = min(max(self._error_s(play_s), 0), _MAX_SURPLUS_S)
+            self._kept_surplus_s = min(max(self._error_s(play_s), 0), delay.reach_s)
 
     def _skip(self, old: Block, play_s: float, hurry: bool) -> Block:
         self.track.move_cursor(max(self._target_cursor(play_s), self.track.cursor))

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from typing import Self
 
 import numpy as np
 
@@ -29,18 +28,18 @@ ENCODINGS = {
 }
 
 
-class AudioInput:
+class AudioInput(ExitStack):
     """`samples` is known for a file alone. Only the microphone `keeps_time` by itself."""
 
     def __init__(self, source: Endpoint, raw: AudioFormat | None, device: str | None = None):
-        self._stack = ExitStack()
+        super().__init__()
         self._kind, self._device = source.kind, device
         self.keeps_time = source.kind == "mic"
         self.samples: int | None = None
         if source.kind == "file":
             if raw is not None:
                 raise InputError(f"{source} states its own format; leave out --rate and the like")
-            self._reader = reader = self._stack.enter_context(AudioReader(source.text))
+            self._reader = reader = self.enter_context(AudioReader(source.text))
             encoding = ENCODINGS.get(reader.subtype, "f32le")
             raw = AudioFormat(reader.sample_rate, reader.channels, encoding)
             self.samples = reader.samples
@@ -60,18 +59,9 @@ class AudioInput:
         if self._kind == "file":
             read = self._reader.read
         else:  # opened only now, so that no sound from before the start is sent
-            read = self._stack.enter_context(Microphone(*self.format[:2], self._device)).read
+            read = self.enter_context(Microphone(*self.format[:2], self._device)).read
         while len(block := read(samples)):
             yield block
-
-    def close(self) -> None:
-        self._stack.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 def packets(blocks: Iterable[np.ndarray], stream_id: int) -> Iterator[Packet]:

@@ -63,6 +63,7 @@ class RelayConfig:
 
     def _rules(self) -> list[tuple[object, str]]:
         source, sink = self.source.kind, self.sink.kind
+        here, there = ((end.kind, end.host, end.port) for end in (self.source, self.sink))
         framed = source == "zeromq" and self.raw_in is None
         has_ids = framed or source in ("rtp", "capture")
         one_flow = sink in ("pipe", "speaker") or self.raw_out
@@ -73,7 +74,7 @@ class RelayConfig:
             (sink in ("mic", "capture"), f"cannot write to {self.sink}; use it with --from"),
             (sink == "reply" and source != "rtp", "--to reply needs --from rtp://HOST:PORT"),
             (
-                self.source.host and self.source == self.sink and self.source.port,
+                self.source.port and here == there,
                 "--from and --to are the same address, so the relay would feed itself",
             ),
             (not self.source_listens and source != "zeromq", "--from-connect is for ZeroMQ"),

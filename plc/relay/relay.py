@@ -4,7 +4,6 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Self
 
 from plc.playout.receiver import warm_up
 from plc.relay.config import RelayConfig
@@ -19,13 +18,14 @@ from transports.errors import TransportError
 REPORT_EVERY_S = 1.0
 
 
-class Relay:
+class Relay(ExitStack):
     """Making one opens both ends, or fails. `run` then works until it is stopped or done.
 
     `notify` gets the lines that the user should see. Files are whole after `close`.
     """
 
     def __init__(self, config: RelayConfig, notify: Callable[[str], None] = lambda _: None) -> None:
+        super().__init__()
         self._config, self._ledger = config, Ledger()
         self._hub: Hub | Pool
         with ExitStack() as stack:
@@ -37,7 +37,7 @@ class Relay:
             else:
                 self._hub = Hub(config, output.sink, self._ledger.add)
             stack.callback(self._hub.close)
-            self._stack = stack.pop_all()
+            self.enter_context(stack.pop_all())
         self.source_url, self.sink_url = source.url, output.url
         self._prepared = False
 
@@ -83,12 +83,3 @@ class Relay:
         """Raise if all that ever came was in a codec that had to be refused."""
         if self._source.refusal and not self._ledger.streams_ended:
             raise TransportError(self._source.refusal)
-
-    def close(self) -> None:
-        self._stack.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

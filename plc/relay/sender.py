@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -48,7 +47,7 @@ def outgoing_format(form: AudioFormat, to: Endpoint, codec: str | None) -> Audio
     return rtp_format(wished)
 
 
-class Sender:
+class Sender(ExitStack):
     """One stream to a ZeroMQ or RTP endpoint, in `form`, which `outgoing_format` gives."""
 
     def __init__(
@@ -63,15 +62,15 @@ class Sender:
     ) -> None:
         self.format = form
         self.report = SendReport(secrets.randbits(32) if stream_id is None else stream_id)
-        self._stack = ExitStack()
+        super().__init__()
         self._publisher: Publisher | None = None
         if to.kind == "zeromq":
-            self._publisher = self._stack.enter_context(Publisher(to, listen=listen, keys=keys))
+            self._publisher = self.enter_context(Publisher(to, listen=listen, keys=keys))
             self.url = self._publisher.url
         elif to.kind == "rtp":
             self._encoder = RtpEncoder(with_defaults(payloads or {}))
             self._link, self._address = udp.dial(to)
-            self._stack.enter_context(self._link)
+            self.enter_context(self._link)
             # Random first numbers, as RFC 3550 asks, also tell a restart from a repeat.
             self._first = secrets.randbits(16), secrets.randbits(32)
             self.url = to.text
@@ -120,7 +119,7 @@ class Sender:
         """
         stop = stop or threading.Event()
         feeder = Feeder(iter(blocks))
-        self._stack.callback(feeder.close)
+        self.callback(feeder.close)
         source = packets(_until_stopped(feeder, stop), self.report.stream_id)
         first = next(source, None)
         if first is None:
@@ -161,15 +160,6 @@ class Sender:
         sequence, timestamp = self._first[0] + packet.sequence, self._first[1] + packet.timestamp
         message = Message(replace(packet, sequence=sequence, timestamp=timestamp), self.format)
         udp.send(self._link, self._encoder.encode(message, packet.sequence == 1), self._address)
-
-    def close(self) -> None:
-        self._stack.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 def pace(

@@ -19,6 +19,9 @@ MIN_SLACK_S = 0.01
 _FILE_SLACK_S = 0.25
 _SUBTYPES = {"s24le": "PCM_24", "s24be": "PCM_24", "s32le": "PCM_32", "f32le": "FLOAT"}
 _SUBTYPES |= {"f64le": "DOUBLE"}
+_G711_SUBTYPES: dict[str | None, str] = {"pcmu": "ULAW", "pcma": "ALAW"}
+# A WAV file cannot pass 4 GiB, so a long recording goes on in the next file.
+MAX_FILE_BYTES = 4_000_000_000
 # The speaker's queue may stray this far before our pace leans, by `_LEAN`, towards the card's.
 _QUEUE_BAND_S, _LEAN = 0.02, 0.004
 
@@ -57,6 +60,7 @@ class FileSink(Sink):
         self._config, self._since_s, self._notify = config, since_s, notify
         self._writer: AudioWriter | None = None
         self._opened: tuple[str, int, int] | None = None
+        self._most_samples, self._failed = 0, False
 
     def begin(self, first: Message) -> None:
         self._name = self._config.sink.text.replace(
@@ -65,19 +69,30 @@ class FileSink(Sink):
         self._format = first.format
 
     def write(self, block: Block, due_s: float) -> None:
-        rate, channels, encoding = self._format
-        if self._writer is None or self._opened != (self._name, rate, channels):
-            self.close()
-            subtype = _SUBTYPES.get(self._config.codec or encoding, "PCM_16")
-            subtype = {"pcmu": "ULAW", "pcma": "ALAW"}.get(self._config.codec or "", subtype)
-            self._writer = AudioWriter(self._unused_path(), rate, channels, subtype)
-            self._opened = (self._name, rate, channels)
+        if self._failed:  # what is left must not take the place of a whole file
+            return
         try:
-            self._writer.write(block.audio)
+            self._open_writer().write(block.audio)
         except BaseException as error:
-            writer, self._writer = self._writer, None
-            writer.__exit__(type(error), error, None)  # leaves no half-written file
+            writer, self._writer, self._failed = self._writer, None, True
+            if writer is not None:
+                writer.__exit__(type(error), error, None)
             raise
+
+    def _open_writer(self) -> AudioWriter:
+        rate, channels, encoding = self._format
+        same = self._opened == (self._name, rate, channels)
+        if self._writer is not None and same and self._writer.samples < self._most_samples:
+            return self._writer
+        self.close()
+        codec = self._config.codec
+        subtype = _G711_SUBTYPES.get(codec) or _SUBTYPES.get(codec or encoding, "PCM_16")
+        self._most_samples = MAX_FILE_BYTES // (
+            channels * max(pcm.SAMPLE_BYTES[codec or encoding], 2)
+        )
+        self._writer = AudioWriter(self._unused_path(), rate, channels, subtype)
+        self._opened = (self._name, rate, channels)
+        return self._writer
 
     def _unused_path(self) -> Path:
         """The name, or name.2 and so on if this run has already written a file of that name."""

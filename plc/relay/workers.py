@@ -10,9 +10,10 @@ import socket
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import NamedTuple
@@ -43,7 +44,8 @@ class _News(NamedTuple):
     ended: list[Record]
     dropped: Counter[str]
     notices: list[str]
-    error: str | None = None
+    finishing: bool  # it has been told that no more packets will come
+    error: str | None
 
 
 @dataclass(eq=False)
@@ -72,6 +74,7 @@ class Pool:
         self._folder = tempfile.TemporaryDirectory(prefix="plc-")
         self._context = zmq.Context()
         self._spawned = 0
+        self._finishing = False
         self._owners: dict[int, _Worker] = {}
         self._expiries_s: dict[int, float] = {}
         self._dropped: Counter[str] = Counter()
@@ -84,7 +87,8 @@ class Pool:
 
     @property
     def is_playing(self) -> bool:
-        return bool(self.active())
+        news = [worker.latest for worker in self._workers]
+        return any(each and (each.active or not each.finishing) for each in news)
 
     def wait_until_ready(self, stopped: Callable[[], bool]) -> None:
         while not stopped() and any(worker.latest is None for worker in self._workers):
@@ -123,6 +127,7 @@ class Pool:
                 del self._owners[key], self._expiries_s[key]
 
     def finish(self) -> None:
+        self._finishing = True
         self._tell_all("finish")
 
     def close(self) -> None:
@@ -156,7 +161,8 @@ class Pool:
         context = multiprocessing.get_context("spawn")  # ZeroMQ's threads do not survive a fork
         news, outbox = context.Pipe(duplex=False)
         process = context.Process(target=_work, args=(url, outbox, os.getpid(), *self._shared))
-        process.start()
+        with _signals_blocked():
+            process.start()
         outbox.close()
         return _Worker(process, inbox, news)
 
@@ -187,6 +193,8 @@ class Pool:
             self._notify(f"worker {worker.process.pid} died; {successor.process.pid} replaces it")
             for key in [key for key, owner in self._owners.items() if owner is worker]:
                 self._assign(key)
+            if self._finishing:
+                self.finish()
 
     def _see_off(self, worker: _Worker, give_up_s: float) -> None:
         try:
@@ -203,6 +211,19 @@ class Pool:
                     self._retire(record)
 
 
+@contextmanager
+def _signals_blocked() -> Iterator[None]:
+    """A child keeps this mask, so a signal to the whole group leaves the front to stop it."""
+    resource_tracker.ensure_running()  # its first start would lift the mask
+    before = signal.pthread_sigmask(
+        signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
+    )
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _work(
     url: str,
     outbox: Connection,
@@ -211,16 +232,13 @@ def _work(
     reply_link: socket.socket | None,
     started_s: float,
 ) -> None:
-    # A signal to the whole group must not stop a worker ahead of the front, which says when.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_IGN)
     ended: list[Record] = []
     notices: list[str] = []
     dropped: Callable[[], Counter[str]] = Counter
 
-    def tell(active: list[Record], error: str | None = None) -> None:
+    def tell(active: list[Record], finishing: bool, error: str | None = None) -> None:
         with suppress(BrokenPipeError):
-            outbox.send(_News(active, ended, dropped(), notices, error))
+            outbox.send(_News(active, ended, dropped(), notices, finishing, error))
         del ended[:], notices[:]
 
     try:
@@ -236,17 +254,17 @@ def _work(
             inbox.bind(url)
             _serve(inbox, hub, front_pid, tell)
     except (InputError, TransportError, OSError, zmq.ZMQError) as error:
-        tell([], str(error))
+        tell([], True, str(error))
     else:
-        tell([])
+        tell([], True)
 
 
-def _serve(inbox: zmq.Socket, hub: Hub, front_pid: int, tell: Callable[[list], None]) -> None:
-    news_s = -math.inf
+def _serve(inbox: zmq.Socket, hub: Hub, front_pid: int, tell: Callable[[list, bool], None]) -> None:
+    news_s, finishing = -math.inf, False
     while True:
         if time.monotonic() >= news_s:
             news_s = time.monotonic() + _NEWS_S
-            tell(hub.active())
+            tell(hub.active(), finishing)
             if os.getppid() != front_pid:
                 return
         for frames in read_ready(inbox, min(hub.due_s, news_s) - time.monotonic()):
@@ -255,6 +273,7 @@ def _serve(inbox: zmq.Socket, hub: Hub, front_pid: int, tell: Callable[[list], N
                 return
             if item == "finish":
                 hub.finish()
+                finishing = True
                 continue
             for message in item:
                 hub.push(message)

@@ -1,3 +1,4 @@
+import re
 import threading
 from dataclasses import replace
 
@@ -22,7 +23,7 @@ from tests.playout.network import (
     tone,
     vowel,
 )
-from tests.support import need_module, shared
+from tests.support import ROOT, need_module, shared
 from transports.impair import Network
 
 
@@ -219,3 +220,9 @@ def test_adaptive_beats_fixed_buffers_of_the_same_mean_delay_on_real_arrivals(na
     assert fixed[0].mean_delay_ms <= adaptive.mean_delay_ms <= fixed[-1].mean_delay_ms
     assert adaptive.concealed <= benchmark.fixed_at(fixed, adaptive.mean_delay_ms)
     assert adaptive.concealed <= benchmark.rigid(packets, adaptive.mean_delay_ms)
+
+
+def test_the_example_in_the_manual_prints_what_it_says(capsys):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/receiver.md").read_text(), re.DOTALL)[1]
+    exec(code, {})
+    assert capsys.readouterr().out.strip() == code.rpartition("# ")[2].strip()

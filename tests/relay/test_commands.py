@@ -1,5 +1,6 @@
 """`plc send` and `plc relay` as processes: signals, pipes, workers, status and errors."""
 
+import itertools
 import json
 import os
 import pty
@@ -32,6 +33,8 @@ from tests.relay.rig import (
 )
 from tests.support import PLC, ROOT, need
 from transports import pcm, rtp
+from transports.errors import TransportError
+from transports.files import AudioWriter
 
 
 @pytest.fixture(autouse=True)
@@ -79,6 +82,15 @@ def test_every_field_of_the_stats_is_documented():
     assert main(["relay", "--from", "in.wav", "--to", "out.wav", "--stats", "stats.json"]) == 0
     pages = "".join((ROOT / "docs" / name).read_text() for name in ("relay.md", "receiver.md"))
     assert [name for name in (*stats(), *stats()["streams"][0]) if f"`{name}`" not in pages] == []
+
+
+@pytest.mark.parametrize("command", ["send", "relay"])
+def test_every_flag_is_documented(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    flags = set(re.findall(r"--[a-z-]+[a-z](?![\w-])", capsys.readouterr().out)) - {"--help"}
+    page = (ROOT / "docs/relay.md").read_text()
+    assert [flag for flag in flags if not re.search(f"`{flag}[ `]", page)] == []
 
 
 def test_a_terminal_gets_one_line_that_rewrites_itself():
@@ -220,3 +232,28 @@ def test_without_portaudio_only_the_devices_are_refused(tmp_path, monkeypatch, c
     assert "libportaudio2" in line
     clip("in.wav", 0.1)
     assert main(["relay", "--from", "in.wav", "--to", "out.wav"]) == 0
+
+
+def test_a_recording_that_outgrows_its_file_goes_on_in_the_next(monkeypatch):
+    audio = clip("in.wav", 1)
+    monkeypatch.setattr("plc.relay.sinks.MAX_FILE_BYTES", 6400)
+    assert main(["relay", "--from", "in.wav", "--to", "out.wav"]) == 0
+    parts = [read(name) for name in ("out.wav", "out.2.wav", "out.3.wav")]
+    np.testing.assert_array_equal(np.concatenate(parts), audio)
+
+
+def test_a_write_that_fails_leaves_the_old_file_as_it_was(monkeypatch, capfd):
+    clip("in.wav", 1)
+    Path("out.wav").write_text("precious")
+    os.utime("out.wav", (0, 0))
+    write, calls = AudioWriter.write, itertools.count()
+
+    def fail_once(self, block):
+        if next(calls) == 5:
+            raise TransportError("the disk is full")
+        write(self, block)
+
+    monkeypatch.setattr(AudioWriter, "write", fail_once)
+    assert main(["relay", "--from", "in.wav", "--to", "out.wav", "--quiet"]) == 1
+    assert capfd.readouterr().err == "plc relay: the disk is full\n"
+    assert Path("out.wav").read_text() == "precious" and len(os.listdir()) == 2

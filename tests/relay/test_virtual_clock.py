@@ -215,7 +215,9 @@ def test_the_relay_follows_a_sound_card_whose_clock_is_off(monkeypatch, ppm):
     monkeypatch.setattr("plc.relay.sinks.Speaker", lambda *_: card)
     bench = Bench(sink=SpeakerSink(None, {"speaker_underruns": 0, "unsent": 0}))
     [record] = bench.run(call(60)).ended
-    assert np.abs(np.array(levels[:-1]) - CUSHION_S).max() < 0.03  # unsteered, it would move by 0.12
+    assert (
+        np.abs(np.array(levels[:-1]) - CUSHION_S).max() < 0.03
+    )  # unsteered, it would move by 0.12
     assert record["concealed_samples"] == 0
 
 

@@ -233,7 +233,7 @@ def test_fuzzed_datagrams_are_all_delivered_or_counted():
     seeds.append(b"\xb2" + seeds[0][1:] + b"\0\1" * 6)
     delivered = sum(len(decoder.decode(data, PEER, 0.0)) for data in mutants(seeds, 40_000))
     assert delivered > 10_000 and {"foreign", "malformed", "rtcp"} <= set(decoder.dropped)
-    assert delivered + decoder.dropped.total() + decoder.unconfirmed() >= 40_000
+    assert delivered + decoder.dropped.total() + len(decoder._strangers) >= 40_000
 
 
 def test_fuzzed_text_is_read_or_refused_in_one_line():
