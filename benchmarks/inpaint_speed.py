@@ -86,7 +86,7 @@ def auto_is_faster_than_the_clip():
 
 
 def time_follows_the_gaps():
-    short, long = (np.tile(notes(10), repeats) for repeats in (6, 60))
+    short, long = (np.tile((notes(10) * 32767).astype(np.int16), repeats) for repeats in (6, 60))
     few, spread, many = auto_s(short, 4, 20), auto_s(long, 4, 20), auto_s(long, 16, 20)
     return spread < 1.5 * few and 2 < many / spread < 6
 

@@ -50,14 +50,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
-    from plc.model.samples import MAX_CHANNELS, check_rate, whole_number
     from transports.files import AudioReader, AudioWriter, refuse_overwrite
 
     for source in filter(None, (args.input, args.gaps)):
         refuse_overwrite(source, args.output)
     with AudioReader(args.input) as reader:
-        rate = check_rate(reader.sample_rate)
-        whole_number(f"the number of channels in {args.input}", reader.channels, 1, MAX_CHANNELS)
+        reader.check_limits()
+        rate = reader.sample_rate
         if reader.truncated:
             _warn(f"{args.input} ends before its header says; repairing the part that is there")
         same_type = args.input.suffix.lower() == args.output.suffix.lower()
