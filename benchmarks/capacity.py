@@ -64,7 +64,7 @@ def holds(payloads: list[bytes], calls: int, workers: int, seconds: float) -> bo
                 heard += drain(link)
             cpu_s = relay.cpu_s() - cpu_s
     totals = relay.stats["totals"]
-    late = totals["missed_deadlines"] / totals["blocks_sent"]
+    late = totals["missed_deadlines"] / (calls * packets)
     fallback = totals["fallback_fills"] / (totals["model_fills"] + totals["fallback_fills"])
     whole = totals["packets_received"] >= 0.999 * sum(flags.count(False) for flags in lost)
     held = late < 0.001 and fallback < 0.01 and whole and heard > 0.97 * calls * packets

@@ -2,6 +2,9 @@
 
 import select
 import socket
+import struct
+import sys
+import time
 from contextlib import suppress
 
 from transports.endpoint import Endpoint, cannot_listen, resolve, resolve_peer
@@ -12,6 +15,10 @@ from transports.rtp import MAX_DATAGRAM_BYTES
 # Rides out a pause of the process; the kernel may grant less.
 _RECEIVE_BUFFER_BYTES = 4 << 20
 _BATCH = 512
+# Linux notes when each datagram came. Without that, our own lateness in reading would pass for
+# the network's jitter, and a busy relay would raise its delay.
+_SO_TIMESTAMP, _TIMEVAL, _NOTE_BYTES = 29, struct.Struct("@ll"), 64
+_MAX_AGE_S = 1.0  # the note is by the wall clock, which may be stepped
 
 
 def listen(endpoint: Endpoint) -> socket.socket:
@@ -24,6 +31,8 @@ def listen(endpoint: Endpoint) -> socket.socket:
         raise cannot_listen(endpoint, error.errno, error.strerror) from None
     with suppress(OSError):
         link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
+        if sys.platform == "linux":
+            link.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
     link.setblocking(False)
     return link
 
@@ -43,15 +52,29 @@ def dial(endpoint: Endpoint) -> tuple[socket.socket, Address]:
     return link, address
 
 
-def receive(link: socket.socket, timeout_s: float) -> list[tuple[bytes, Address]]:
-    """The waiting datagrams. One past the limit is cut to a byte over it."""
-    datagrams: list[tuple[bytes, Address]] = []
+def receive(link: socket.socket, timeout_s: float) -> list[tuple[bytes, Address, float]]:
+    """The waiting datagrams, each with its arrival on the monotonic clock.
+
+    One past the size limit is cut to a byte over it.
+    """
+    datagrams: list[tuple[bytes, Address, float]] = []
     if select.select([link], [], [], max(timeout_s, 0.0))[0]:
         with suppress(BlockingIOError, ConnectionError):
             while len(datagrams) < _BATCH:
-                data, address = link.recvfrom(MAX_DATAGRAM_BYTES + 1)
-                datagrams.append((data, address[:2]))
+                data, address, age_s = _read(link)
+                datagrams.append((data, address[:2], time.monotonic() - age_s))
     return datagrams
+
+
+def _read(link: socket.socket) -> tuple[bytes, Address, float]:
+    if sys.platform != "linux":
+        return *link.recvfrom(MAX_DATAGRAM_BYTES + 1), 0.0
+    data, notes, _, address = link.recvmsg(MAX_DATAGRAM_BYTES + 1, _NOTE_BYTES)
+    if not notes or len(notes[0][2]) != _TIMEVAL.size:
+        return data, address, 0.0
+    seconds, microseconds = _TIMEVAL.unpack(notes[0][2])
+    age_s = time.time() - seconds - microseconds / 1e6
+    return data, address, age_s if 0 < age_s < _MAX_AGE_S else 0.0
 
 
 def send(link: socket.socket, data: bytes, address: Address) -> bool:

@@ -28,7 +28,7 @@ class Live:
         else:
             for message in source.receive(wait_s):
                 hub.push(message)
-                self._idle_at_s = message.arrival_s + self._idle_exit_s
+                self._idle_at_s = time.monotonic() + self._idle_exit_s
         hub.service(time.monotonic)
         if not self._draining and (source.exhausted or time.monotonic() >= self._idle_at_s):
             self._draining, self._idle_at_s = True, math.inf

@@ -116,11 +116,10 @@ class _Rtp(Source):
         return next(iter(self._decoder.refusals.values()), None)
 
     def receive(self, timeout_s: float) -> list[Message]:
-        datagrams, now_s = udp.receive(self.link, timeout_s), time.monotonic()
         return [
             message
-            for data, address in datagrams
-            for message in self._decoder.decode(data, address, now_s)
+            for data, address, arrival_s in udp.receive(self.link, timeout_s)
+            for message in self._decoder.decode(data, address, arrival_s)
             if not self._wanted or message.packet.stream_id in self._wanted
         ]
 

@@ -1,5 +1,6 @@
 import socket
 import stat
+import sys
 import time
 
 import pytest
@@ -67,6 +68,18 @@ def test_a_busy_address_is_refused_and_a_file_is_not_replaced(tmp_path):
         assert (host, link.family) == ("127.0.0.1", socket.AF_INET)
         with pytest.raises(TransportError, match="already in use"):
             udp.listen(parse_endpoint(f"rtp://:{port}"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux is asked for arrival times")
+def test_a_datagram_keeps_its_arrival_time_when_it_is_read_late():
+    with udp.listen(parse_endpoint("rtp://:0")) as link:
+        time.sleep(0.05)  # the kernel turns its timestamps on in the background
+        before_s = time.monotonic()
+        assert udp.send(link, b"early", link.getsockname())
+        after_s = time.monotonic()
+        time.sleep(0.2)
+        [(data, _, arrival_s)] = udp.receive(link, 1.0)
+    assert data == b"early" and before_s - 0.05 < arrival_s < after_s + 0.1
 
 
 @pytest.fixture
