@@ -17,6 +17,8 @@ _DTYPES = {"s16le": "<i2", "s16be": ">i2", "s32le": "<i4", "f32le": "<f4", "f64l
 # Where the three bytes of a 24-bit sample lie in a left-justified 32-bit word.
 _WORDS = {"s24le": ("<i4", slice(1, 4)), "s24be": (">i4", slice(0, 3))}
 _MU_LAW_BIAS = 0x84
+# This leaves 8 bits of the mantissa, of which G.711 keeps 4.
+_UNREAD_BITS = 15
 
 
 def _g711_levels(encoding: str) -> np.ndarray:
@@ -31,13 +33,16 @@ def _g711_levels(encoding: str) -> np.ndarray:
 
 
 def _g711_codes(encoding: str) -> np.ndarray:
-    """The byte of each positive 16-bit value. A negative value clears the top bit."""
-    size = np.arange(32768)
+    """The byte for each float32, by its top bits. So one look-up also clips, and sees -0.0."""
+    bits = np.arange(1 << (32 - _UNREAD_BITS), dtype=np.uint32) << _UNREAD_BITS
+    with np.errstate(invalid="ignore"):
+        values = np.nan_to_num(bits.view(np.float32).astype(np.float64))
+    size = np.rint(np.minimum(np.abs(values), 32767 / 32768) * 32768).astype(int)
     if encoding == "pcmu":
         size = np.minimum(size + _MU_LAW_BIAS, 32767)
     segment = np.maximum(np.frexp(size)[1] - 8, 0)
     shift = segment + 3 if encoding == "pcmu" else np.maximum(segment, 1) + 3
-    code = segment << 4 | (size >> shift) & 15
+    code = np.signbit(values) << 7 | segment << 4 | (size >> shift) & 15
     return (code ^ (0xFF if encoding == "pcmu" else 0xD5)).astype(np.uint8)
 
 
@@ -67,11 +72,11 @@ def encode(audio: np.ndarray, encoding: str) -> bytes:
     if encoding.startswith("f"):
         with np.errstate(over="ignore"):
             return audio.astype(_DTYPES[encoding]).tobytes()
+    if encoding in _CODES:
+        bits = audio.astype(np.float32).view(np.uint32)
+        return _CODES[encoding].take(bits >> _UNREAD_BITS).tobytes()
     values = np.asarray(audio, np.float64).ravel()
     values = np.where(values == values, values, 0.0)
-    if encoding in _CODES:
-        size = (np.minimum(np.abs(values), 32767 / 32768) * 32768 + 0.5).astype(np.intp)
-        return (_CODES[encoding].take(size) ^ (np.signbit(values).view(np.uint8) << 7)).tobytes()
     scale = _full_scale(encoding)
     whole = np.rint(np.clip(values, -1.0, 1 - 1 / scale) * scale)
     if encoding in _WORDS:

@@ -3,6 +3,7 @@
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -161,6 +162,7 @@ class RtpEncoder:
 
     def __init__(self, payloads: PayloadMap) -> None:
         self._payloads = dict(payloads)
+        self._offered = lru_cache(maxsize=64)(self.offer)
 
     def offer(self, form: AudioFormat) -> PayloadMap:
         """The payload types of a stream in `form`: its audio, then its telephone events."""
@@ -174,7 +176,7 @@ class RtpEncoder:
 
     def encode(self, message: Message, marker: bool = False) -> bytes:
         packet = message.packet
-        audio_type, event_type = self.offer(message.format)
+        audio_type, event_type = self._offered(message.format)
         if message.event is None and packet.audio is not None:
             number, payload = audio_type, pcm.encode(packet.audio, message.format.encoding)
         else:

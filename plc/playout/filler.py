@@ -33,8 +33,6 @@ class Filler:
 
     def play(self, audio: np.ndarray) -> np.ndarray:
         out = self._concealer.process(audio)
-        # Equal is not enough for mu-law, whose two zeros differ in their sign alone.
-        np.copyto(out, audio, where=out == audio)
         self._quiet = self._gap_is_counted = False
         self._last = out[-1]
         return out

@@ -101,14 +101,15 @@ class Playout:
         if track.in_gap:
             self._steer_through_gap(play_s)
         error_s = self._error_s(play_s)
-        track.stats.target_delay_ms = 1000 * delay.delay_s
-        track.stats.delay_ms = 1000 * (delay.delay_s + error_s)
+        track.stats.target_delay_ms = target_ms = 1000 * delay.delay_s
+        track.stats.delay_ms = target_ms + 1000 * error_s
         block = track.render(play_s, hurry)
         if not track.in_gap:
             self._missing_since_s = None
         if track.done:
             return block
-        if error_s > max(delay.ceiling_s - delay.target_s, _MAX_SURPLUS_S) + delay.over_s:
+        beyond_s = error_s - delay.over_s
+        if beyond_s > _MAX_SURPLUS_S and beyond_s > delay.ceiling_s - delay.target_s:
             return self._skip(block, play_s, hurry)
         if -delay.under_s <= error_s <= delay.over_s + self._kept_surplus_s:
             self._waiting_since_s = None
