@@ -2,8 +2,8 @@
 
     python demos/paper_scattered.py CORPUS [--out DIR] [--quick]
 
-CORPUS holds mamavatu_16k.flac, itself or in paper/. The full run takes about ten minutes of one
-core, and keeps each variant's result in DIR. Needs matplotlib.
+CORPUS holds mamavatu_16k.flac, itself or in paper/. The full run takes about twelve minutes of
+one core, and keeps each variant's result in DIR. Needs matplotlib.
 """
 
 import argparse
@@ -108,7 +108,8 @@ def main():
         path = store / f"{method}-{redundancy}.json"
         if not path.exists():
             bins = redundancy * frame_length
-            result = run(clean, rate, missing, method, frame_length, bins, iterations)
+            slow = redundancy if method == "em-tf" else 1  # padding halves its pace
+            result = run(clean, rate, missing, method, frame_length, bins, iterations * slow)
             path.write_text(json.dumps(result))
         results[method, redundancy] = json.loads(path.read_text())
     report(results)
