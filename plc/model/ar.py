@@ -83,19 +83,31 @@ def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order:
 @kernel("f8[::1](f8[::1], f8[::1], f8[::1])")
 def synthesise(a: np.ndarray, past: np.ndarray, excitation: np.ndarray) -> np.ndarray:
     """Continue `past` by driving 1 / A(z) with `excitation`. Zeros stand before a short past."""
-    order = len(a) - 1
-    held = min(order, len(past))
-    taps = a[held + len(excitation) : 0 : -1].copy()
-    span = len(taps)
-    x = np.zeros(span + len(excitation))
+    count, held = len(excitation), min(len(a) - 1, len(past))
+    span = max(min(len(a) - 1, held + count), 3)
+    taps = np.zeros(span)
+    for k in range(1, min(span + 1, len(a))):
+        taps[span - k] = a[k]
+    x = np.zeros(span + count + 3)
     x[span - held : span] = past[len(past) - held :]
-    for t in range(len(excitation)):
-        recent = x[t : t + span]
-        total = 0.0
+    drive = np.zeros(count + 3)
+    drive[:count] = excitation
+    # Four samples a pass share the loads of the taps. Each then takes in the ones before it,
+    # which were still zero in its sum.
+    for t in range(0, count, 4):
+        x0, x1, x2, x3 = x[t:], x[t + 1 :], x[t + 2 :], x[t + 3 :]
+        s0 = s1 = s2 = s3 = 0.0
         for i in range(span):
-            total += taps[i] * recent[i]
-        x[span + t] = excitation[t] - total
-    return x[span:]
+            s0 += taps[i] * x0[i]
+            s1 += taps[i] * x1[i]
+            s2 += taps[i] * x2[i]
+            s3 += taps[i] * x3[i]
+        a1, a2, a3 = taps[span - 1], taps[span - 2], taps[span - 3]
+        x0[span] = y0 = drive[t] - s0
+        x1[span] = y1 = drive[t + 1] - s1 - a1 * y0
+        x2[span] = y2 = drive[t + 2] - s2 - a1 * y1 - a2 * y0
+        x3[span] = drive[t + 3] - s3 - a1 * y2 - a2 * y1 - a3 * y0
+    return x[span : span + count]
 
 
 def extrapolate(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:

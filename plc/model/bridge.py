@@ -8,22 +8,24 @@ those on the future gives the paper's D T* M' (M T D T* M')^-1 x without a windo
 import numpy as np
 from scipy import fft
 
-from plc.model.ar import extrapolate, synthesise
+from plc.model.ar import synthesise
 from plc.model.jit import kernel
 from plc.model.toeplitz import levinson
 
 # Share of the mean power added to every bin: DC and empty bands would otherwise break Levinson.
 SPECTRUM_FLOOR = 1e-7
+_RESIDUAL_SAMPLES = 256  # of the past, that show its usual innovation
 _SURPRISE_SPAN = 32  # samples in the running power of the future's innovations
 
 
-def predictor(v: np.ndarray, order: int) -> tuple[np.ndarray, float]:
-    """The predictor a (order + 1,) and its error power, for the half spectrum v (bins,)."""
+def predictor(v: np.ndarray, order: int) -> np.ndarray:
+    """The predictor a (order + 1,) for the half spectrum v (bins,)."""
     lags = fft.irfft(v.astype(np.float64))[: order + 1]
     lags[0] += SPECTRUM_FLOOR * lags[0] + 1e-30
-    return levinson(lags)
+    return levinson(lags)[0]
 
 
+@kernel("f8[::1](f8[::1], i8)")
 def impulse_response(a: np.ndarray, samples: int) -> np.ndarray:
     """The first `samples` of psi = 1 / A(z)."""
     impulse = np.zeros(samples)
@@ -31,52 +33,46 @@ def impulse_response(a: np.ndarray, samples: int) -> np.ndarray:
     return synthesise(a, impulse[:0], impulse)
 
 
+@kernel("f8[:, ::1](f8[::1], f8[:, :], i8)")
 def run_on(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:
     """E[next samples | past], shape (channels, samples), for past (channels, any)."""
-    return np.array([extrapolate(a, x[-len(a) :], samples) for x in past])
+    expected, silence = np.empty((len(past), samples)), np.zeros(samples)
+    for channel in range(len(past)):
+        expected[channel] = synthesise(a, past[channel, -len(a) :].copy(), silence)
+    return expected
 
 
-def bridge(
-    a: np.ndarray, past: np.ndarray, gap: int, future: np.ndarray, surprise: float = np.inf
-) -> np.ndarray:
-    """E[gap | past, future] under the predictor a, for (samples,) or (channels, samples).
-
-    `surprise` bounds the RMS of the future's innovations; see `condition`.
-    """
-    if past.ndim == 1:
-        return bridge(a, past[None], gap, future[None], surprise)[0]
-    expected = run_on(a, past, gap + future.shape[1])
-    if future.shape[1] == 0:
-        return expected
-    psi = impulse_response(a, expected.shape[1])
-    miss = np.ascontiguousarray(future - expected[:, gap:])
-    return expected[:, :gap] + condition(psi, miss, surprise)[0]
+@kernel("f8(f8[::1], f8[::1], f8[:, :])")
+def _usual_innovation(a: np.ndarray, psi: np.ndarray, past: np.ndarray) -> float:
+    """The RMS of the past's residual, or what a would need to sustain the past, if that is more."""
+    taps, measured, power = a[::-1].copy(), 0.0, 0.0
+    for channel in range(len(past)):
+        x = past[channel, -(_RESIDUAL_SAMPLES + len(a) - 1) :].copy()
+        for t in range(len(x) - len(a) + 1):
+            stretch, error = x[t:], 0.0
+            for i in range(len(taps)):
+                error += taps[i] * stretch[i]
+            measured += error * error
+            power += stretch[len(a) - 1] ** 2
+    return np.sqrt(max(measured, power / np.sum(psi * psi)) / _RESIDUAL_SAMPLES)
 
 
-def residual_rms(a: np.ndarray, past: np.ndarray, samples: int) -> float:
-    """How well a predicts each of the last `samples` of past (channels, any), in all channels."""
-    errors = [np.convolve(x[-samples - len(a) + 1 :], a, "valid") for x in past]
-    return float(np.sqrt(sum(error @ error for error in errors) / samples))
-
-
-@kernel("Tuple((f8[:, ::1], f8[::1]))(f8[::1], f8[:, ::1], f8)")
-def condition(psi: np.ndarray, miss: np.ndarray, surprise: float) -> tuple[np.ndarray, np.ndarray]:
-    """What the future adds to a gap's extrapolation, and the variance that is left.
+@kernel("f8[:, ::1](f8[::1], f8[:, ::1], f8, i8)")
+def condition(psi: np.ndarray, miss: np.ndarray, surprise: float, seam: int) -> np.ndarray:
+    """What the future adds to a gap's extrapolation, as (signals, g).
 
     psi (g + L,) is the impulse response and miss (signals, L) is the future less its
-    extrapolation. Returns (signals, g) and (g,), the latter for unit excitation.
+    extrapolation. Innovations are shrunk to a running RMS of `surprise` over all signals.
 
     The covariance S[t, s] = S[t-1, s-1] + psi[t] psi[s] has displacement rank 3, so the
     generalised Schur algorithm yields one Cholesky column per future sample in O(g + L).
-    Innovations whose running RMS over all signals passes `surprise` are shrunk to it: they
-    belong to an onset, which would otherwise be smeared back into the gap.
     """
     signals, length = miss.shape
     gap = len(psi) - length
     size = gap + length
     miss = miss.copy()
     correction = np.zeros((signals, gap))
-    variance = np.cumsum(psi[:gap] ** 2)
+    closing = np.sin(np.pi / 2 * np.arange(1, seam + 1) / max(seam, 1)) ** 2
 
     first = np.empty(size)  # S[:, gap]
     for t in range(size):
@@ -111,8 +107,6 @@ def condition(psi: np.ndarray, miss: np.ndarray, surprise: float) -> tuple[np.nd
                 up[i] = cos * up[i] - sin * lead[i]
                 down[i] = shrink * down[i] - ratio * turned
                 lead[i] = turned
-        for i in range(gap):
-            variance[i] -= over_gap[i] * over_gap[i]
         squares = 0.0
         for s in range(signals):
             squares += (miss[s, j] / over_future[0]) ** 2
@@ -125,4 +119,26 @@ def condition(psi: np.ndarray, miss: np.ndarray, surprise: float) -> tuple[np.nd
                 rest[i] -= innovation * over_future[i]
             for i in range(gap):
                 added[i] += trust * innovation * over_gap[i]
-    return correction, np.maximum(variance, 0.0)
+            if trust < 1.0:
+                for i in range(seam):
+                    t = gap - seam + i
+                    added[t] += (1.0 - trust) * closing[i] * innovation * over_gap[t]
+    return correction
+
+
+@kernel("f8[:, ::1](f8[::1], f8[:, :], i8, f8[:, :], f8, i8)")
+def bridge(
+    a: np.ndarray, past: np.ndarray, gap: int, future: np.ndarray, tolerance: float, seam: int
+) -> np.ndarray:
+    """E[gap | past, future] under the predictor a, for audio of (channels, samples).
+
+    Innovations in the future that pass `tolerance` times the past's belong to an onset, which
+    would be smeared back into the gap. They are shrunk, except over the gap's last `seam`
+    samples, where that would leave a step. An infinite tolerance gives the exact posterior.
+    """
+    expected = run_on(a, past, gap + future.shape[1])
+    psi = impulse_response(a, expected.shape[1])
+    surprise = tolerance if tolerance == np.inf else tolerance * _usual_innovation(a, psi, past)
+    fill = condition(psi, future - expected[:, gap:], surprise, min(seam, gap))
+    fill += expected[:, :gap]
+    return fill

@@ -12,8 +12,8 @@ _SHORTEST_S, _LONGEST_S = 0.002, 0.019  # periods searched: 500 Hz down to 53 Hz
 _COMPARED_S = 0.008  # the least audio compared; less follows a glide, more resists noise
 _SHORT_PERIOD_BIAS = 8.0  # similarity given up a second of period, against picking a multiple
 _VOICED = 0.6  # similarity below which a period's trend is noise
-_TREND_STEP_S = 0.005  # how far apart the two periods that give the trend are measured
-_TREND_TRUST, _TREND_LIFE_S = 0.5, 0.02  # how much of the trend goes on, and for how long
+_TREND_STEP_S = 0.01  # how far apart the two periods that give the trend are measured
+_TREND_TRUST, _TREND_LIFE_S = 0.7, 0.02  # how much of the trend goes on, and for how long
 _LARGEST_GLIDE = 1.28  # a larger ratio of periods across a gap is taken as an octave error
 _ENVELOPE_ORDER, _ENVELOPE_S = 16, 0.025  # the filter whose residual is repeated
 _CYCLE_POINTS = 128
@@ -49,7 +49,7 @@ def continue_pitch(past: np.ndarray, rate: int, samples: int) -> tuple[np.ndarra
     past = past[:, -round(_PAST_S * rate) :]
     now = last_period(past, rate)
     step = round(_TREND_STEP_S * rate)
-    before = last_period(past[:, :-step], rate, now.samples, 1.1)
+    before = last_period(past[:, :-step], rate, now.samples, 1.15)
     voiced = min(now.similarity, before.similarity) > _VOICED
     trend = voiced * _TREND_TRUST * (now.samples - before.samples) / step
     life = _TREND_LIFE_S * rate
@@ -79,7 +79,10 @@ def join_pitch(
 
     time = np.arange(gap + 1.0)
     share = time / gap
-    phase = time / left.samples + time * share / 2 * (1 / right.samples - 1 / left.samples)
+    # Each period was measured some way outside the gap, so part of the glide lies outside too.
+    outside = (left.samples + max(left.samples, _COMPARED_S * rate)) / 2
+    slope = (1 / right.samples - 1 / left.samples) / (gap + 2 * outside)
+    phase = time / left.samples + slope * time * (outside + time / 2)
     slip = (arrival_phase - phase[-1] + 0.5) % 1 - 0.5
     most = 0.3 * phase[-1]  # the phase must keep advancing, however short the gap
     phase += min(max(slip, -most), most) * share * share * (3 - 2 * share)

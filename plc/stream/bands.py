@@ -17,6 +17,7 @@ _EARLIER_LOOKS = ((0.5, 1), (1.5, 1))
 _BACKGROUND_LOOKS = tuple((away, 1) for away in (3, 5, 7, 9, 11, 13))
 NEAR, EARLIER = len(_NEAR_LOOKS), len(_EARLIER_LOOKS)
 PAST_S = 0.3
+_RIPPLE = np.array([1, 2, 3, 2, 1]) / 9
 
 
 class Bands:
@@ -44,18 +45,21 @@ class Bands:
         self._phasors = np.exp(2j * np.pi * phases).astype(np.complex64)
 
     def spectra(self, audio: np.ndarray) -> np.ndarray:
-        """(..., frames, bins) of every whole frame of audio (..., samples)."""
-        starts = np.arange(0, audio.shape[-1] - self.frame + 1, self.hop)
-        frames = audio.astype(np.float32)[..., starts[:, None] + np.arange(self.frame)]
-        return fft.rfft(frames * self.window)
+        """(..., frames, bins) of audio (..., samples) that is a whole number of hops long."""
+        hops = audio.reshape(*audio.shape[:-1], -1, self.hop)
+        count = hops.shape[-2] - HOPS_A_FRAME + 1
+        parts = [hops[..., i : i + count, :] for i in range(HOPS_A_FRAME)]
+        return fft.rfft(np.concatenate(parts, axis=-1, dtype=np.float32) * self.window)
 
     def overlap_add(self, spectra: np.ndarray) -> np.ndarray:
         """The inverse of `spectra`, over the samples that have all their frames."""
         frames = fft.irfft(spectra, self.frame) * self.window
         hops = frames.reshape(*frames.shape[:-1], HOPS_A_FRAME, self.hop)
         count = frames.shape[-2] - HOPS_A_FRAME + 1
-        parts = (hops[..., i : i + count, -1 - i, :] for i in range(HOPS_A_FRAME))
-        return np.add.reduce(tuple(parts)).reshape(*frames.shape[:-2], -1)
+        total = hops[..., :count, -1, :].copy()
+        for i in range(1, HOPS_A_FRAME):
+            total += hops[..., i : i + count, -1 - i, :]
+        return total.reshape(*frames.shape[:-2], -1)
 
     def powers(self, spectra: np.ndarray) -> np.ndarray:
         """(..., bands) from (channels, ..., bins)."""
@@ -72,6 +76,11 @@ class Bands:
         frames[:, 0, :held] = future[:, :held]
         windows = [self._look(min(held, int(seen * self.frame))) for _, seen in _NEAR_LOOKS]
         return fft.rfft(frames * np.array(windows)[:, ::-1])
+
+    def smoothed(self, spectrum: np.ndarray) -> np.ndarray:
+        """(channels, bins) without its chance ripple, which would ring in noise made from it."""
+        power = squared(spectrum.astype(complex)).sum(axis=0) + 1e-60
+        return spectrum * np.sqrt(np.convolve(power, _RIPPLE, "same") / power).astype(np.float32)
 
     def phasors(self, position: int, frames: int) -> np.ndarray:
         """(frames, bins) of random phase, for the frames that follow a stream position."""

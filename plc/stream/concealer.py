@@ -31,7 +31,8 @@ class Concealer:
     ) -> None:
         self._rate = arrays.check_rate(sample_rate)
         self._channels = arrays.whole_number("channels", channels, 1, arrays.MAX_CHANNELS)
-        if not (isinstance(lookahead_ms, numbers.Real) and 0 <= lookahead_ms <= MAX_LOOKAHEAD_MS):
+        is_number = isinstance(lookahead_ms, numbers.Real)
+        if not (is_number and 0 <= lookahead_ms <= MAX_LOOKAHEAD_MS):
             raise InputError(
                 f"lookahead_ms is {lookahead_ms!r}; give a number from 0 to {MAX_LOOKAHEAD_MS:g}"
             )
@@ -153,12 +154,10 @@ class Concealer:
 
 
 def _with_nan_where_lost(block: np.ndarray, lost: bool | np.ndarray) -> np.ndarray:
-    if isinstance(lost, bool) or np.ndim(lost) == 0:
-        if not isinstance(lost, bool):
-            lost = arrays.check_flags(np.reshape(lost, 1), 1, "lost", "block")[0]
-        kept: slice | np.ndarray = slice(0 if lost else None)
-    else:
-        kept = ~arrays.check_flags(lost, len(block), "lost", "sample")
+    if lost is False and np.isfinite(block).all():
+        return arrays.to_float(block)
+    flags = np.full(len(block), lost) if np.ndim(lost) == 0 else lost
+    kept = ~arrays.check_flags(flags, len(block), "lost", "sample")
     received = block[kept]
     audio = np.full((len(block), block.shape[1] if block.ndim == 2 else 1), np.nan)
     if np.isfinite(received).all():

@@ -125,7 +125,7 @@ class Engine:
         history = self.history
         if gap and recent and fitted and fitted.predictor is not None:
             return ReusedPlan(scene, fitted.predictor, history.profile.conditioned)
-        self._fitted = ModelPlan(scene, history.model, self._settings, history.steadiness.value)
+        self._fitted = ModelPlan(scene, history, self._settings)
         return self._fitted
 
     def _repair(self, now: int) -> None:

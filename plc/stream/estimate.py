@@ -16,8 +16,8 @@ _PITCH_SHARE = 0.5  # of the first guess; the rest is Burg's
 _BRIDGE_PITCH_SHARE = 0.7
 _PITCH_LIFE_S = 0.06  # a repeated period dies away this fast, as a held one buzzes
 _PITCH_HELD_S = 0.4  # by when it is 58 dB down
-_SURPRISE = 4.0  # times the past's residual; lower stops more pre-echo, and more true change
-_RESIDUAL_SAMPLES = 256
+_SURPRISE = 2.0  # times the past's residual; lower stops more pre-echo, and more true change
+_SEAM_S = 0.002  # at a gap's end, in which it meets the future whatever the surprise
 
 
 @dataclass
@@ -32,10 +32,10 @@ class Estimate:
 
 def posterior_mean(a: np.ndarray, scene: Scene, conditioned: int) -> np.ndarray:
     """The signal update for a gap with a future, wary of an onset in that future."""
-    surprise = np.inf  # after a long loss the past has faded, and anything would surprise it
-    if not scene.lost_before:
-        surprise = _SURPRISE * bridge.residual_rms(a, scene.past, _RESIDUAL_SAMPLES)
-    return bridge.bridge(a, scene.past, scene.gap, scene.future[:, :conditioned], surprise)
+    # After a long loss the past has faded, and anything would surprise it.
+    tolerance = np.inf if scene.lost_before else _SURPRISE
+    future, seam = scene.future[:, :conditioned], round(_SEAM_S * scene.rate)
+    return bridge.bridge(a, scene.past, scene.gap, future, tolerance, seam)
 
 
 class Across:
@@ -43,12 +43,14 @@ class Across:
 
     def __init__(self, model: SlidingModel, settings: Settings, scene: Scene) -> None:
         self._profile, self._scene = model.profile, scene
+        self._beyond = scene.future  # and, once it is needed, a guess at what follows it
         silence = np.zeros((len(scene.past), scene.gap))
         self.estimate = Estimate(silence, silence, np.ones(1))
         if settings.first_guess:
             self._guess()
-        for _ in range(self._profile.timing.iterations):
-            self._iterate(_model_update(model, settings, self._profile.timing.wary))
+        variance = _model_update(model, settings, self._profile.timing.wary)
+        for left in reversed(range(self._profile.timing.iterations)):
+            self._iterate(variance, final=not left)
 
     def up_to(self, samples: int) -> Estimate:
         return self.estimate
@@ -56,7 +58,7 @@ class Across:
     def _guess(self) -> None:
         profile, scene, estimate = self._profile, self._scene, self.estimate
         estimate.predictor = _burg(profile, scene.past, profile.bridge_guess_order)
-        by_burg = posterior_mean(estimate.predictor, scene, profile.conditioned)
+        by_burg = posterior_mean(estimate.predictor, scene, profile.early_conditioned)
         estimate.posterior = estimate.guess = by_burg
         if profile.timing.pitched and scene.future.shape[1] >= pitch.LEAST_FUTURE_S * scene.rate:
             estimate.guess, *sides = pitch.join_pitch(
@@ -65,20 +67,23 @@ class Across:
             estimate.posterior = by_burg + _BRIDGE_PITCH_SHARE * (estimate.guess - by_burg)
             estimate.voicing = (sides[0].similarity, sides[1].similarity)
 
-    def _iterate(self, variance: Callable[[np.ndarray], np.ndarray]) -> None:
+    def _iterate(self, variance: Callable[[np.ndarray], np.ndarray], final: bool) -> None:
+        """Earlier iterations only have to find the spectrum, so they do less."""
         profile, scene, estimate = self._profile, self._scene, self.estimate
         gap = scene.gap
-        anchors = (0, gap) if profile.timing.anchors == 2 else (gap // 2,)
-        known = np.hstack([scene.past[:, -profile.frame :], estimate.posterior, scene.future])
+        anchors = (0, gap) if final and profile.timing.anchors == 2 else (gap // 2,)
+        conditioned = profile.conditioned if final else profile.early_conditioned
+        known = np.hstack([scene.past[:, -profile.frame :], estimate.posterior, self._beyond])
         # Running on past the future lets the window's taper fall on a guess, not on data.
-        unknown = anchors[-1] + profile.tail - gap - scene.future.shape[1]
+        unknown = anchors[-1] + profile.tail - gap - self._beyond.shape[1]
         if unknown > 0:
             known = np.hstack([known, bridge.run_on(estimate.predictor, known, unknown)])
+            self._beyond = known[:, profile.frame + gap :]
         fills = []
         for anchor in anchors:
             v = variance(known[:, anchor + profile.tail :][:, : profile.frame])
-            estimate.predictor = bridge.predictor(v, profile.order)[0]
-            fills.append(posterior_mean(estimate.predictor, scene, profile.conditioned))
+            estimate.predictor = bridge.predictor(v, profile.order)
+            fills.append(posterior_mean(estimate.predictor, scene, conditioned))
         estimate.posterior = fills[0] + (np.arange(gap) + 0.5) / gap * (fills[-1] - fills[0])
 
 
@@ -99,7 +104,7 @@ class Outlook:
             seed = self._first_guess(profile.lead)
             frame = np.concatenate([past[:, profile.lead - profile.frame :], seed], axis=1)
             v = _model_update(model, settings, wary=True)(frame)  # no future will correct it
-            self.estimate.predictor = bridge.predictor(v, profile.order)[0]
+            self.estimate.predictor = bridge.predictor(v, profile.order)
 
     def up_to(self, samples: int) -> Estimate:
         estimate = self.estimate

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from plc.stream.background import Background
+from plc.stream.bands import bands_for
 from plc.stream.profile import Profile, profile_for
 from plc.stream.ring import Ring
 from plc.stream.settings import Settings
@@ -18,6 +20,8 @@ class History:
         self._rate, self._settings = rate, settings
         self.ring = Ring(channels, round(_RING_S * rate))
         self.steadiness = Steadiness(rate)
+        self._short_frame = bands_for(rate).frame
+        self.background = Background(channels, self._short_frame)
         self.model = SlidingModel(profile_for(self.steadiness.steady, rate, settings))
         self._next_frame = self.profile.hop
         self._next_look = self.steadiness.frame
@@ -34,6 +38,8 @@ class History:
             audio = audio[:, room:]
             if ring.end == self._next_frame:
                 self._learn(ring.end)
+                if not ring.lost_share(ring.end, self._short_frame):
+                    self.background.observe(ring.read(ring.end, self._short_frame))
                 self._next_frame += self.profile.hop
             if ring.end == self._next_look:
                 self._choose_time_scale()

@@ -7,10 +7,10 @@ import numpy as np
 from plc.model import ar, bridge
 from plc.stream import estimate, guard
 from plc.stream.bands import HOPS_A_FRAME, bands_for
+from plc.stream.history import History
 from plc.stream.scene import Scene
 from plc.stream.settings import Settings
 from plc.stream.shaping import Shaper
-from plc.stream.sliding import SlidingModel
 
 _FADE_FROM_S, _SILENT_FROM_S = 0.25, 0.85  # of a long loss
 _CHUNK_HOPS = HOPS_A_FRAME + 1  # a 20 ms packet and the fade after it
@@ -68,16 +68,12 @@ class Plan(ABC):
 class ModelPlan(Plan):
     """The NMF posterior after a few AM iterations, shaped band by band."""
 
-    def __init__(
-        self, scene: Scene, model: SlidingModel, settings: Settings, steadiness: float
-    ) -> None:
+    def __init__(self, scene: Scene, history: History, settings: Settings) -> None:
         super().__init__(scene)
-        self.estimator = (estimate.Across if scene.gap else estimate.Outlook)(
-            model, settings, scene
-        )
+        estimator = estimate.Across if scene.gap else estimate.Outlook
+        self.estimator = estimator(history.model, settings, scene)
         self.predictor = self.estimator.estimate.predictor
-        steady = not model.profile.timing.pitched
-        self.shaper = Shaper(scene, steady, steadiness) if settings.blend else None
+        self.shaper = Shaper(scene, history) if settings.blend else None
 
     def _make(self, start: int, stop: int) -> np.ndarray:
         if self.shaper:

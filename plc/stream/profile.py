@@ -26,6 +26,7 @@ class Timing:
     bridge_guess_ms: float  # and with one, when the iterations do more of the work
     guess_context: float  # audio that it is fitted to, in spans
     conditioned_ms: float  # future that the posterior is conditioned on
+    early_conditioned_ms: float  # the same before the last iteration
     lead_ms: float  # with no future, how far into the first guess the frame reaches
     wary: bool  # whether the past's atoms count only where they match the frame closely
     iterations: int  # with a future; without one, a second only feeds on its own guess
@@ -45,6 +46,7 @@ CHANGING = Timing(
     bridge_guess_ms=16,
     guess_context=2.5,
     conditioned_ms=20,
+    early_conditioned_ms=20,
     lead_ms=10,
     wary=True,
     iterations=2,
@@ -63,6 +65,7 @@ STEADY = Timing(
     bridge_guess_ms=12,
     guess_context=4,
     conditioned_ms=12,
+    early_conditioned_ms=6,
     lead_ms=60,
     wary=False,
     iterations=2,
@@ -89,6 +92,7 @@ class Profile:
         self.guess_order = min(samples(timing.guess_ms), _MAX_GUESS_ORDER)
         self.bridge_guess_order = min(samples(timing.bridge_guess_ms), _MAX_GUESS_ORDER)
         self.conditioned = min(samples(timing.conditioned_ms), _MAX_CONDITIONED)
+        self.early_conditioned = min(samples(timing.early_conditioned_ms), self.conditioned)
         self.lead = samples(timing.lead_ms)
         self.longest_gap = min(samples(_BRIDGED_MS), _MAX_GAP)
 
@@ -113,6 +117,7 @@ def profile_for(steady: bool, rate: int, settings: Settings) -> Profile:
             hop_ms=timing.hop_ms / 2,
             bridge_guess_ms=timing.guess_ms,
             conditioned_ms=1.5 * timing.conditioned_ms,
+            early_conditioned_ms=timing.conditioned_ms,
         )
     if settings.iterations is not None:
         timing = replace(timing, iterations=settings.iterations)

@@ -35,7 +35,7 @@ class Scene:
 
 
 def _steady_offset(past: np.ndarray) -> np.ndarray:
-    """Each channel's DC: what the means of its thirds agree on, so that bass is not taken for it."""
+    """Each channel's DC: what the means of its thirds agree on, which bass does not."""
     whole = past.shape[1] // _OFFSET_BLOCKS * _OFFSET_BLOCKS
     means = past[:, -whole:].reshape(len(past), _OFFSET_BLOCKS, -1).mean(axis=2)
     return (np.maximum(means.min(axis=1), 0) + np.minimum(means.max(axis=1), 0))[:, None]

@@ -5,23 +5,22 @@ about to end. For each short frame and broad band, a small fitted network reads 
 around the gap and chooses a gain, a share of the first guess, and a level of noise.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 
+from plc.stream import network
 from plc.stream.bands import EARLIER, NEAR, bands_for
 from plc.stream.estimate import Estimate
+from plc.stream.features import features
+from plc.stream.history import History
 from plc.stream.scene import Scene
 
-WEIGHTS = Path(__file__).with_name("shaping.npz")
-MOST_GAIN, MOST_NOISE = 3.0, 1.5
-MOST_GUESS = 0.5  # the posterior always has at least half of the blend
 _EDGE_S = 0.0015  # the change comes in over this long, to leave the posterior's seams whole
-_FLOOR = 1e-8  # of the total power beside the gap: anything quieter is silence
 _AGREEMENT = 1e-3  # posterior and guess this close in power are right, and are left alone
-_TOP_BAND = 13  # bands above 8 kHz are treated like that one
+_HOLD_S, _LIFE_S = 0.02, 0.03  # longer keeps more of a syllable, and drones when it is wrong
+_PACKET_S = 0.02  # the unit in which the networks are told lengths
 
 
 @dataclass
@@ -36,26 +35,25 @@ class Canvas:
 
 
 class Shaper:
-    def __init__(self, scene: Scene, steady: bool, steadiness: float) -> None:
-        self.scene, self._steadiness = scene, steadiness
-        self.network_name = (
-            f"{'steady' if steady else 'changing'}_{'bridge' if scene.gap else 'outlook'}"
-        )
+    def __init__(self, scene: Scene, history: History) -> None:
+        self.scene, self._steadiness = scene, history.steadiness.value
+        self._steady, self._background = history.steadiness.steady, history.background.audio()
+        time_scale = "steady" if self._steady else "changing"
+        self.network_name = f"{time_scale}_{'bridge' if scene.gap else 'outlook'}"
         self.bands = bands = bands_for(scene.rate)
         looks = bands.looks_back(scene.past)
         powers = bands.powers(looks)
         background = powers[NEAR + EARLIER :]
-        levels = [powers[: NEAR + EARLIER], [background.min(axis=0), background.mean(axis=0)]]
+        around = [powers[: NEAR + EARLIER], background.min(axis=0), background.mean(axis=0)]
         self._beside, colour = powers[0], looks[:, 0]
         if scene.gap:
             ahead = bands.looks_ahead(scene.future)
-            levels.append(bands.powers(ahead))
-            self._beside = (powers[0] + levels[-1][0]) / 2
-            colour = (colour + ahead[:, 0]) * np.float32(np.sqrt(0.5))
-        self._floor = np.float32(_FLOOR * self._beside.sum() + 1e-24)
+            around.append(bands.powers(ahead))
+            self._beside = (powers[0] + around[-1][0]) / 2
+            colour = (colour + ahead[:, 0]) * 0.5**0.5
+        self._around = np.vstack(around)
         # One random phase for all channels, on their own spectra, keeps the stereo image.
-        self._colour = 2 * colour[:, None]
-        self._context = self._relative(np.concatenate(levels)[None])
+        self._colour = 2 * bands.smoothed(colour)[:, None]
 
     def reach(self, stop: int) -> int:
         """How much of an estimate is read to shape it up to `stop`."""
@@ -64,11 +62,33 @@ class Shaper:
     def shape(self, estimate: Estimate, start: int, stop: int) -> np.ndarray:
         """The fill from `start`, a whole number of hops into the gap, to `stop`."""
         canvas, spread = self.canvas(estimate, start, stop), self.bands.spread
-        choices = choose(_networks()[self.network_name], canvas.features)
-        gain, guess, noise = (amounts @ spread for amounts in changes(choices, canvas.doubt))
+        choices = network.choose(self.network_name, canvas.features)
+        gain, guess, noise = (
+            amounts @ spread for amounts in network.changes(choices, canvas.doubt)
+        )
         change = gain * canvas.posterior + guess * canvas.to_guess + noise * canvas.noise
+        if not self._steady:
+            change = self._decayed(change, canvas.posterior, start)
         change = self.bands.overlap_add(change)[:, : stop - start]
         return estimate.posterior[:, start:stop] + change * self.taper(start, stop)
+
+    def _decayed(self, change: np.ndarray, posterior: np.ndarray, start: int) -> np.ndarray:
+        """Far from received audio, any guess at speech is a wrong sound: leave the background."""
+        bands, scene = self.bands, self.scene
+        centres_s = self._centres_s(start, change.shape[1])
+        away_s = centres_s + scene.lost_before / scene.rate
+        if scene.gap:
+            away_s = np.minimum(away_s, scene.gap / scene.rate - centres_s)
+        if away_s.max() <= _HOLD_S:
+            return change
+        left = np.exp(-np.maximum(away_s - _HOLD_S, 0) / _LIFE_S).astype(np.float32)[:, None]
+        pause = bands.smoothed(bands.spectra(self._background / scene.scale)[:, 0])
+        noise = 2j * pause[:, None] * bands.phasors(scene.position + start, len(left))
+        return left * (posterior + change) - posterior + np.sqrt(1 - left * left) * noise
+
+    def _centres_s(self, start: int, frames: int) -> np.ndarray:
+        bands = self.bands
+        return (start + bands.hop * np.arange(1, frames + 1) - bands.frame / 2) / bands.rate
 
     def taper(self, start: int, stop: int) -> np.ndarray:
         from_edge = np.arange(start, stop) + 0.5
@@ -83,94 +103,27 @@ class Shaper:
         filled = scene.gap or reach
         after = scene.future[:, : reach - filled]
         audio = np.zeros((len(scene.past), 2, lead + reach), np.float32)
-        audio[:, 0, :lead] = scene.past[:, -lead:]
+        audio[..., :lead] = scene.past[:, None, -lead:]
         audio[:, 0, lead : lead + filled] = estimate.posterior[:, :filled]
-        audio[:, 0, lead + filled :][:, : after.shape[1]] = after
         audio[:, 1, lead : lead + filled] = estimate.guess[:, :filled]
-        audio[:, 1, lead : lead + filled] -= estimate.posterior[:, :filled]
-        spectra = bands.spectra(audio[..., start:])
-        posterior, to_guess = spectra[:, 0], spectra[:, 1]
-        own, apart = bands.powers(spectra)
-        guessed = bands.powers(posterior + to_guess)
-        frames = len(own)
+        audio[..., lead + filled :][..., : after.shape[1]] = after[:, None]
+        both = bands.spectra(audio[..., start:])
+        spectra = np.concatenate([both, both[:, 1:] - both[:, :1]], axis=1)
+        within = bands.powers(spectra)
+        own, _, apart = within.sum(axis=2, keepdims=True)
 
-        centre_s = (start + bands.hop * (np.arange(frames) + 1) - bands.frame / 2) / bands.rate
-        features = _columns(
-            (frames, bands.count),
-            self._relative(np.stack([own, guessed, apart], axis=1)),
-            self._context,
-            self._place(),
-            self._circumstances(centre_s, estimate.voicing),
-        )
-        disagreement = apart.sum(axis=1, keepdims=True)
-        doubt = disagreement / (disagreement + _AGREEMENT * own.sum(axis=1, keepdims=True) + 1e-30)
-        noise = self._colour * bands.phasors(scene.position + start, frames)
-        return Canvas(posterior, to_guess, noise, doubt, features)
-
-    def _relative(self, powers: np.ndarray) -> list[np.ndarray]:
-        """Log powers (frames, kinds, bands) over those beside the gap: by band, and in all."""
-        powers, beside = powers + self._floor, self._beside + self._floor
-        overall = np.square(np.sqrt(powers).sum(axis=2, keepdims=True) / np.sqrt(beside).sum())
-        return [_squashed(ratio).transpose(0, 2, 1) for ratio in (powers / beside, overall)]
-
-    def _place(self) -> list[np.ndarray]:
-        """Each band's height, and its power over the total and over its neighbours'."""
-        beside = self._beside + self._floor
-        edged = np.concatenate([beside[:1], beside, beside[-1:]])
-        height = np.minimum(np.arange(len(beside)), _TOP_BAND) / _TOP_BAND
-        share = np.log(beside / beside.sum()) / 8
-        return [np.array([height, share, *_squashed(beside / [edged[:-2], edged[2:]])]).T]
-
-    def _circumstances(
-        self, centre_s: np.ndarray, voicing: tuple[float, float]
-    ) -> list[np.ndarray]:
-        scene, rate = self.scene, self.bands.rate
-        spans_s = [centre_s]
-        facts = [self._steadiness, scene.lost_share, *voicing]
+        gap_s, frames = scene.gap / scene.rate, len(own)
+        facts = [self._steadiness, scene.lost_share, *estimate.voicing]
         if scene.gap:
-            spans_s.append(scene.gap / rate - centre_s)
-            facts += [np.log(scene.gap / rate / 0.02), min(scene.future.shape[1] / rate / 0.02, 1)]
-        times = np.log1p(np.minimum(np.array(spans_s).T, 0.3) / 0.02)
-        return [times[:, None], np.array(facts)]
-
-
-def choose(layers: list[tuple[np.ndarray, np.ndarray]], features: np.ndarray) -> np.ndarray:
-    """The network: (frames, bands, features) to (frames, bands, 3), each from 0 to 1."""
-    x = features.reshape(-1, features.shape[-1])
-    for weights, bias in layers[:-1]:
-        x = np.maximum(x @ weights + bias, 0)
-    weights, bias = layers[-1]
-    return (0.5 + 0.5 * np.tanh(x @ weights + bias)).reshape(*features.shape[:-1], -1)
-
-
-def changes(choices: np.ndarray, doubt: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """How much of the posterior, of the step to the guess, and of the noise to add."""
-    gain = 1 + doubt * (MOST_GAIN * choices[..., 0] - 1)
-    return gain - 1, gain * MOST_GUESS * choices[..., 1], doubt * MOST_NOISE * choices[..., 2]
-
-
-@cache
-def _networks() -> dict[str, list[tuple[np.ndarray, np.ndarray]]]:
-    """Each stored layer is its weights, with its bias as one more row."""
-    networks: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-    with np.load(WEIGHTS) as stored:
-        for key in sorted(stored):
-            layer = stored[key].astype(np.float32)
-            networks.setdefault(key.split(".")[0], []).append((layer[:-1], layer[-1]))
-    return networks
-
-
-def _squashed(ratio: np.ndarray) -> np.ndarray:
-    """A power ratio on a log scale that keeps extremes within the network's experience."""
-    return 2 * np.tanh(np.log(ratio) / 6)
-
-
-def _columns(shape: tuple[int, int], *groups: list[np.ndarray]) -> np.ndarray:
-    """Broadcast every part to (*shape, its own width), and set them side by side."""
-    parts = [part for group in groups for part in group]
-    out = np.empty((*shape, sum(part.shape[-1] for part in parts)), np.float32)
-    column = 0
-    for part in parts:
-        out[..., column : column + part.shape[-1]] = part
-        column += part.shape[-1]
-    return out
+            future_s = scene.future.shape[1] / scene.rate
+            facts += [math.log(gap_s / _PACKET_S), min(future_s / _PACKET_S, 1)]
+        centres_s = self._centres_s(start, frames)
+        return Canvas(
+            posterior=spectra[:, 0],
+            to_guess=spectra[:, 2],
+            noise=self._colour * bands.phasors(scene.position + start, frames),
+            doubt=apart / (apart + _AGREEMENT * own + 1e-30),
+            features=features(
+                within, self._around, self._beside, centres_s, gap_s, np.array(facts)
+            ),
+        )

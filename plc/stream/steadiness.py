@@ -10,7 +10,7 @@ from plc.stream.profile import peaked_window
 _FRAME_S = 0.128  # longer than a vowel holds its pitch, shorter than most notes
 _LOW_HZ, _HIGH_HZ, _ENVELOPE_HZ = 80, 2500, 150
 _MEMORY = 0.96  # a frame: about three seconds
-_BECOMES_STEADY, _STAYS_STEADY = 0.38, 0.28  # apart, so that the choice does not flutter
+_BECOMES_STEADY, _STAYS_STEADY = 0.4, 0.28  # apart, so that the choice does not flutter
 _WIDEBAND_HZ = 32_000  # until audio says otherwise, a stream this fast is taken for music
 
 
@@ -39,5 +39,5 @@ class Steadiness:
         self._shared = _MEMORY * self._shared + detail @ previous
         self._total = _MEMORY * self._total + np.sqrt((detail @ detail) * (previous @ previous))
         if self._total > 1e-30:
-            self.value = self._shared / self._total
+            self.value = float(self._shared / self._total)
             self.steady = self.value > (_STAYS_STEADY if self.steady else _BECOMES_STEADY)

@@ -1,0 +1,1 @@
+"""Fits the band-shaping networks in plc/stream/shaping.npz. Nothing else imports this."""

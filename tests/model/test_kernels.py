@@ -1,0 +1,112 @@
+"""The compiled kernels against their textbook forms."""
+
+import numpy as np
+import pytest
+from scipy.linalg import solve_toeplitz, toeplitz
+from scipy.signal import lfilter
+
+from plc.model import ar, bridge, nmf, pitch
+from plc.model.toeplitz import levinson
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 32, 33, 200])
+def test_levinson_solves_the_normal_equations(size):
+    column = np.fft.irfft(10 ** np.random.default_rng(size).uniform(-3, 0, 257))[:size].copy()
+    a, error = levinson(column)
+    assert a[0] == 1
+    np.testing.assert_allclose(a, solve_toeplitz(column, error * np.eye(size)[0]), atol=1e-10)
+
+
+def test_levinson_stops_at_the_last_stable_order():
+    a, error = levinson(np.array([1.0, 0.5, 2.0, 0.0]))
+    np.testing.assert_allclose([*a, error], [1, -0.5, 0, 0, 0.75])
+
+
+@pytest.mark.parametrize("signals", [1, 3])
+def test_burg_equals_the_lattice_recursion(signals):
+    x = np.random.default_rng(1).normal(size=(signals, 300))
+    forward, backward, a = x, x, np.ones(1)
+    for _ in range(41):
+        forward, backward = forward[:, 1:], backward[:, :-1]
+        k = -2 * np.sum(forward * backward) / np.sum(forward**2 + backward**2)
+        forward, backward = forward + k * backward, backward + k * forward
+        a = np.r_[a, 0] + k * np.r_[0, a[::-1]]
+    np.testing.assert_allclose(ar.burg(x, 41), a, atol=1e-8)
+
+
+def test_synthesis_continues_a_filter():
+    rng = np.random.default_rng(2)
+    a, drive = ar.burg(rng.normal(size=100), 12), rng.normal(size=60)
+    whole = lfilter([1], a, drive)
+    for known in (0, 5, 40):
+        np.testing.assert_allclose(ar.synthesise(a, whole[:known], drive[known:]), whole[known:])
+
+
+@pytest.mark.parametrize(("past", "gap"), [(50, 30), (100, 1), (90, 37), (20, 80)])
+def test_the_edge_posterior_equals_the_papers_formula(past, gap):
+    """x = T D T* M' (M T D T* M')^-1 x_observed, for a spectrum that the predictor can hold."""
+    rng, length, bins = np.random.default_rng(past), 128, 1024
+    v = 1 / np.abs(np.fft.fft(np.poly([0.9j, -0.9j, 0.8, -0.5, 0.3]).real, bins)) ** 2
+    T = np.exp(2j * np.pi * np.outer(np.arange(length), np.arange(bins)) / bins) / np.sqrt(bins)
+    D = np.diag(v + bridge.SPECTRUM_FLOOR * v.mean())
+    M = np.delete(np.eye(length), slice(past, past + gap), axis=0)
+    x = rng.normal(size=length)
+    inverse = np.linalg.inv(M @ T @ D @ T.conj().T @ M.T)
+    gain = D @ T.conj().T @ M.T @ inverse
+    mean = (T @ gain @ M @ x).real[past : past + gap]
+
+    a = bridge.predictor(v[: bins // 2 + 1], past)
+    fast = bridge.bridge(a, x[None, :past], gap, x[None, past + gap :], np.inf, 0)
+    np.testing.assert_allclose(fast[0], mean, atol=1e-8)
+
+
+def test_conditioning_equals_the_dense_solve_for_several_channels():
+    rng = np.random.default_rng(3)
+    psi = bridge.impulse_response(bridge.predictor(10 ** rng.uniform(-4, 0, 65), 50), 70)
+    root = np.tril(toeplitz(psi))
+    S, miss = root @ root.T, rng.normal(size=(2, 40))
+    dense = S[:30, 30:] @ np.linalg.solve(S[30:, 30:], miss.T)
+    np.testing.assert_allclose(bridge.condition(psi, miss, np.inf, 0), dense.T, atol=1e-10)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
+def test_the_nmf_update_equals_the_papers_on_the_whole_spectrum(dtype, tolerance):
+    rng = np.random.default_rng(4)
+    P, W, H = (rng.uniform(0.1, 2, shape).astype(dtype) for shape in ((7, 9), (3, 9), (7, 3)))
+    full_P, full_W = (np.hstack([half, half[:, -2:0:-1]]).T.astype(float) for half in (P, W))
+    full_H = H.T.astype(float)
+    for _ in range(3):
+        V = full_W @ full_H + 1e-3
+        full_W *= (full_P / V**2) @ full_H.T / (V**-1 @ full_H.T)
+        V = full_W @ full_H + 1e-3
+        full_H *= full_W.T @ (full_P / V**2) / (full_W.T @ V**-1)
+        norms = np.linalg.norm(full_W, axis=0)
+        full_W, full_H = full_W / norms, full_H * norms[:, None]
+    nmf.update(P, W, H, nmf.half_spectrum_weights(16, dtype), 1e-3, 3, 0)
+    np.testing.assert_allclose(W, full_W[:9].T, rtol=tolerance)
+    np.testing.assert_allclose(H, full_H.T, rtol=tolerance)
+
+
+def test_frozen_atoms_stay_while_their_activations_are_found():
+    W = np.array([[1.0, 0.01, 0.5], [0.01, 1.0, 0.5]])
+    before, H = W.copy(), np.ones((1, 2))
+    nmf.update(np.array([[3.0, 7.0]]) @ W, W, H, np.ones(3), 0.0, 200, 2)
+    np.testing.assert_array_equal(W, before)
+    np.testing.assert_allclose(H, [[3, 7]], rtol=1e-6)
+
+
+def test_pitch_repetition_follows_a_glide_across_a_gap():
+    phase = 2 * np.pi * np.cumsum(np.linspace(120, 150, 1600)) / 16000
+    voice = sum(np.sin(k * phase) / k for k in range(1, 9))[None]
+    fill, left, right = pitch.join_pitch(voice[:, :960], 320, voice[:, 1280:], 16000)
+    assert left.samples == pytest.approx(16000 / 136, rel=0.02)
+    assert right.samples == pytest.approx(16000 / 146, rel=0.02)
+    assert np.std(fill - voice[:, 960:1280]) < 0.15 * np.std(voice)
+
+
+@pytest.mark.parametrize(
+    "compiled", [levinson, ar.synthesise, bridge.condition, nmf.update, nmf.variance]
+)
+def test_kernels_are_ready_at_import_and_release_the_gil(compiled):
+    assert compiled.signatures
+    assert compiled.targetoptions["nogil"]
