@@ -6,6 +6,7 @@ from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.signal import lfilter
 
 from plc.model import ar, bridge, nmf, pitch
+from plc.model.posterior import Rule, Wiener
 from plc.model.toeplitz import levinson
 
 
@@ -110,3 +111,12 @@ def test_pitch_repetition_follows_a_glide_across_a_gap():
 def test_kernels_are_ready_at_import_and_release_the_gil(compiled):
     assert compiled.signatures
     assert compiled.targetoptions["nogil"]
+
+
+def test_the_edge_form_and_the_frame_form_are_one_posterior():
+    v = 1 / np.abs(np.fft.rfft(np.poly([0.8j, -0.8j, 0.7]).real, 512)) ** 2
+    missing = np.isin(np.arange(512), range(200, 260))
+    x = np.where(missing, 0, np.random.default_rng(5).normal(size=512))[None]
+    framed = Wiener(missing[None], 512).posterior(x, v[None], Rule.AM).mean[:, missing]
+    at_the_edge = bridge.bridge(bridge.predictor(v, 100), x[:, :200], 60, x[:, 260:], np.inf, 0)
+    np.testing.assert_allclose(at_the_edge, framed, atol=1e-5)

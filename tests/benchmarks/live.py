@@ -1,6 +1,6 @@
 """Real clips through `plc send` and `plc relay` in real time: are the deadlines met?
 
-python benchmarks/live.py CORPUS [--seconds 30]
+python tests/benchmarks/live.py CORPUS [--seconds 30]
 
 CORPUS has the folders speech16 and music. The relay forwards to a ZeroMQ socket, so each block has
 a deadline. This script mostly sleeps meanwhile, which shows how late the machine itself wakes.
