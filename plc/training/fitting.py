@@ -58,5 +58,5 @@ def _loss(layers: list[torch.nn.Linear], kind: Kind, batch: dict[str, Any]) -> t
     error = batch["played"] * (fill - truth[:, margin:-margin])
     heard = truth + torch.nn.functional.pad(error, (margin, margin))
     if kind.speech:
-        return losses.speech_loss(heard, truth, kind.rate)
+        return losses.speech_loss(heard, truth, kind.rate, kind.network.endswith("bridge"))
     return losses.music_loss(heard, truth, kind.rate, batch["error"])

@@ -10,12 +10,13 @@ _FAINT = 5e-4  # frame power below which no change of level is forgiven
 _LOUDNESS_EXPONENT = 0.23  # Zwicker's
 _MASKED = 0.25  # share of the softer loudness within which a difference goes unheard
 _ADDED_WEIGHT = 0.4  # sound that should not be there is worse than sound that is missing
-# Weights of the level term, which keeps fills from going quiet wherever they are unsure.
-_SPEECH_LEVEL_WEIGHT, _MUSIC_LEVEL_WEIGHT = 0.05, 0.1
+# Weights of the level term, which keeps fills from going quiet wherever they are unsure. With a
+# future the level is known, so it can be held to more firmly.
+_LEVEL_WEIGHT, _BRIDGED_LEVEL_WEIGHT, _MUSIC_LEVEL_WEIGHT = 0.05, 0.4, 0.1
 _TOO_QUIET = 0.6  # the level term's weight on a band that is too quiet; the rest is on too loud
 
 
-def speech_loss(heard: torch.Tensor, truth: torch.Tensor, rate: int) -> torch.Tensor:
+def speech_loss(heard: torch.Tensor, truth: torch.Tensor, rate: int, bridged: bool) -> torch.Tensor:
     """Differences of loudness in auditory bands, after the model of ITU-T P.862."""
     got, wanted = (_band_powers(x, rate, 0.032, 0.07) for x in (heard, truth))
     # A frame's overall level matters less than its spectrum's shape, so most of it is forgiven.
@@ -29,7 +30,8 @@ def speech_loss(heard: torch.Tensor, truth: torch.Tensor, rate: int) -> torch.Te
     added = torch.exp(1.2 * excess.clamp(max=2)) * torch.sigmoid(4 * (excess - 1))
     frames = (audible.square().mean(-1) + 1e-10).sqrt() + _ADDED_WEIGHT * (audible * added).mean(-1)
     disturbance = (10 * frames).pow(4).sum(-1) ** 0.25
-    return disturbance.mean() + _SPEECH_LEVEL_WEIGHT * _level_error(heard, truth, rate)
+    weight = _BRIDGED_LEVEL_WEIGHT if bridged else _LEVEL_WEIGHT
+    return disturbance.mean() + weight * _level_error(heard, truth, rate)
 
 
 def music_loss(

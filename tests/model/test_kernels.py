@@ -102,7 +102,8 @@ def test_pitch_repetition_follows_a_glide_across_a_gap():
     fill, left, right = pitch.join_pitch(voice[:, :960], 320, voice[:, 1280:], 16000)
     assert left.samples == pytest.approx(16000 / 136, rel=0.02)
     assert right.samples == pytest.approx(16000 / 146, rel=0.02)
-    assert np.std(fill - voice[:, 960:1280]) < 0.15 * np.std(voice)
+    held = np.resize(voice[0, 960 - round(left.samples) : 960], 320)
+    assert np.std(fill - voice[:, 960:1280]) < 0.4 * np.std(held - voice[:, 960:1280])
 
 
 @pytest.mark.parametrize(

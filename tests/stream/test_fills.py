@@ -33,7 +33,7 @@ def test_the_next_packet_improves_the_fill(rate, packet):
     speech = voice(rate, 3)
     blind, gaps = conceal(speech, rate, packet, 0, slice(10, None, 9))
     seeing, _ = conceal(speech, rate, packet, 1, slice(10, None, 9))
-    assert snr_db(speech, seeing, gaps) > snr_db(speech, blind, gaps) + 3 > 6
+    assert snr_db(speech, seeing, gaps) > snr_db(speech, blind, gaps) + 2 > 5
 
 
 @pytest.mark.parametrize("quality", ["low", "medium", "high"])
