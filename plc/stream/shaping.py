@@ -19,7 +19,7 @@ from plc.stream.scene import Scene
 
 _EDGE_S = 0.0015  # the change comes in over this long, to leave the posterior's seams whole
 _AGREEMENT = 1e-3  # posterior and guess this close in power are right, and are left alone
-_HOLD_S, _LIFE_S = 0.02, 0.03  # longer keeps more of a syllable, and drones when it is wrong
+_HOLD_S, _LIFE_S = 0.02, 0.06  # longer keeps more of a syllable, and drones when it is wrong
 _PACKET_S = 0.02  # the unit in which the networks are told lengths
 
 

@@ -11,6 +11,7 @@ _FRAME_S = 0.128  # longer than a vowel holds its pitch, shorter than most notes
 _LOW_HZ, _HIGH_HZ, _ENVELOPE_HZ = 80, 2500, 150
 _MEMORY = 0.96  # a frame: about three seconds
 _BECOMES_STEADY, _STAYS_STEADY = 0.4, 0.28  # apart, so that the choice does not flutter
+_CAUTION = 0.5  # added to the first, over the frames that count: one long vowel is not music
 _WIDEBAND_HZ = 32_000  # until audio says otherwise, a stream this fast is taken for music
 
 
@@ -28,7 +29,7 @@ class Steadiness:
         self._bins = slice(_LOW_HZ * self.frame // rate, _HIGH_HZ * self.frame // rate)
         self._envelope_bins = _ENVELOPE_HZ * self.frame // rate | 1
         self._previous = np.zeros(self._bins.stop - self._bins.start)
-        self._shared = self._total = 0.0
+        self._shared = self._total = self._squares = 0.0
 
     def observe(self, frame: np.ndarray) -> None:
         """Take the next (channels, self.frame) samples."""
@@ -36,8 +37,11 @@ class Steadiness:
         loudness = np.sqrt(np.sqrt(squared(spectrum.astype(complex)).sum(axis=0)))
         detail = loudness - uniform_filter1d(loudness, self._envelope_bins)
         previous, self._previous = self._previous, detail
+        weight = np.sqrt((detail @ detail) * (previous @ previous))
         self._shared = _MEMORY * self._shared + detail @ previous
-        self._total = _MEMORY * self._total + np.sqrt((detail @ detail) * (previous @ previous))
+        self._total = _MEMORY * self._total + weight
+        self._squares = _MEMORY**2 * self._squares + weight**2
         if self._total > 1e-30:
             self.value = float(self._shared / self._total)
-            self.steady = self.value > (_STAYS_STEADY if self.steady else _BECOMES_STEADY)
+            caution = _CAUTION * float(self._squares / self._total**2)
+            self.steady = self.value > (_STAYS_STEADY if self.steady else _BECOMES_STEADY + caution)
