@@ -7,6 +7,7 @@ from plc.model.jit import kernel
 
 # White noise this far below the signal keeps the fit stable on DC and on empty bands.
 _NOISE_FLOOR = 1e-9
+_DIRECT_PRODUCTS = 300_000  # up to here, summing the lags is quicker than two calls of the FFT
 
 
 def burg(x: np.ndarray, order: int) -> np.ndarray:
@@ -19,10 +20,11 @@ def burg(x: np.ndarray, order: int) -> np.ndarray:
     order = max(0, min(order, x.shape[1] - 1))
     if order == 0:
         return np.ones(1)
+    if x.size * order <= _DIRECT_PRODUCTS:
+        return short_burg(x, order)
     size = fft.next_fast_len(x.shape[1] + order + 1, real=True)
     spectrum = fft.rfft(x, size)
     lags = fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), size)[: order + 2]
-    lags[0] *= 1.0 + _NOISE_FLOOR
     return _burg_from_lags(x, x[:, ::-1].copy(), lags, order)
 
 
@@ -41,7 +43,8 @@ def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order:
     row = np.zeros(order + 2)  # R's last row without its diagonal, right-aligned
     last = order + 1
     a[0] = a_mirror[last] = 1.0
-    g[0] = g_mirror[last] = 2.0 * lags[0] - np.sum(x[:, 0] ** 2 + reverse[:, 0] ** 2)
+    ends = np.sum(x[:, 0] ** 2 + reverse[:, 0] ** 2)
+    g[0] = g_mirror[last] = 2.0 * (1.0 + _NOISE_FLOOR) * lags[0] - ends
     g[1] = g_mirror[last - 1] = row[last] = 2.0 * lags[1]
     for m in range(1, order + 1):
         a_back, g_back, edge = a_mirror[last - m :], g_mirror[last - m :], row[last - m :]
@@ -78,6 +81,19 @@ def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order:
             corner += edge[i] * a[i]
         g[m + 1] = g_mirror[last - m - 1] = corner
     return a[: order + 1].copy()
+
+
+@kernel("f8[::1](f8[:, ::1], i8)")
+def short_burg(x: np.ndarray, order: int) -> np.ndarray:
+    """`burg` with no FFT, for x (signals, samples) with more samples than the order."""
+    lags = np.zeros(order + 2)
+    for signal in range(len(x)):
+        for lag in range(order + 2):
+            early, late, total = x[signal], x[signal][lag:], 0.0
+            for t in range(len(late)):
+                total += early[t] * late[t]
+            lags[lag] += total
+    return _burg_from_lags(x, x[:, ::-1].copy(), lags, order)
 
 
 @kernel("f8[::1](f8[::1], f8[::1], f8[::1])")

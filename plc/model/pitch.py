@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
-from plc.model.ar import burg, synthesise
+from plc.model.ar import short_burg, synthesise
 from plc.model.jit import kernel
 
 _SHORTEST_S, _LONGEST_S = 0.002, 0.019  # periods searched: 500 Hz down to 53 Hz
@@ -71,44 +70,18 @@ def join_pitch(
         else:
             left = like_right
 
-    points = np.arange(_CYCLE_POINTS) / _CYCLE_POINTS
-    leaving = past[:, np.minimum(np.rint((points - 1) * left.samples), -1).astype(int)]
-    arriving = future[:, np.rint(points * right.samples).astype(int)]
-    cross = (fft.rfft(leaving) * fft.rfft(arriving).conj()).sum(axis=0)
-    arrival_phase = fft.irfft(cross, 4 * _CYCLE_POINTS).argmax() / (4 * _CYCLE_POINTS)
-
-    time = np.arange(gap + 1.0)
-    share = time / gap
-    # Each period was measured some way outside the gap, so part of the glide lies outside too.
-    outside = (left.samples + max(left.samples, _COMPARED_S * rate)) / 2
-    slope = (1 / right.samples - 1 / left.samples) / (gap + 2 * outside)
-    phase = time / left.samples + slope * time * (outside + time / 2)
-    slip = (arrival_phase - phase[-1] + 0.5) % 1 - 0.5
-    most = 0.3 * phase[-1]  # the phase must keep advancing, however short the gap
-    phase += min(max(slip, -most), most) * share * share * (3 - 2 * share)
-
-    def inwards(x: np.ndarray, period: float, phase: np.ndarray) -> np.ndarray:
-        cycle_ago = np.interp(phase[:-1] - 1, phase, time) + np.minimum(phase[:-1] - 1, 0) * period
-        return _repeat(x, rate, time[:-1] - cycle_ago)
-
-    forwards = inwards(past, left.samples, phase)
-    backwards = inwards(mirrored, right.samples, phase[-1] - phase[::-1])[:, ::-1]
-    return forwards + share[:-1] * (backwards - forwards), left, right
+    return _glide(past, gap, mirrored, rate, left.samples, right.samples), left, right
 
 
-def _repeat(past: np.ndarray, rate: int, lags: np.ndarray) -> np.ndarray:
-    """Repeating the residual, not the waveform, leaves no step where the repetition starts."""
-    a = burg(past[:, -round(_ENVELOPE_S * rate) :], _ENVELOPE_ORDER)
-    out = np.empty((len(past), len(lags)))
-    for channel, x in enumerate(np.ascontiguousarray(past)):
-        out[channel] = synthesise(a, x, _repeat_residual(a, x, lags, _FRACTIONAL_DELAYS))
-    return out
+@kernel("f8(f8, f8, f8)")
+def _vertex(below: float, peak: float, above: float) -> float:
+    """Where the parabola through three neighbours tops, from the middle one."""
+    curve = below - 2.0 * peak + above
+    return min(0.5, max(-0.5, 0.5 * (below - above) / curve)) if curve < 0.0 else 0.0
 
 
-@kernel("f8[::1](f8[::1], f8[::1], f8[::1], f8[:, ::1])")
-def _repeat_residual(
-    a: np.ndarray, x: np.ndarray, lags: np.ndarray, delays: np.ndarray
-) -> np.ndarray:
+@kernel("f8[::1](f8[::1], f8[::1], f8[::1])")
+def _repeat_residual(a: np.ndarray, x: np.ndarray, lags: np.ndarray) -> np.ndarray:
     known = len(x)
     residual = np.zeros(known + len(lags))
     for t in range(len(a) - 1, known):
@@ -117,13 +90,84 @@ def _repeat_residual(
     for t in range(len(lags)):
         source = known + t - max(min(lags[t], known - _TAPS), _TAPS)
         whole = int(source)
-        taps = delays[int((source - whole) * _PHASES + 0.5)]
+        taps = _FRACTIONAL_DELAYS[int((source - whole) * _PHASES + 0.5)]
         around = residual[whole - (_TAPS // 2 - 1) :]
         total = 0.0
         for k in range(_TAPS):
             total += taps[k] * around[k]
         residual[known + t] = total
     return residual[known:]
+
+
+@kernel("f8[:, ::1](f8[:, :], i8, f8[::1])")
+def _repeat(past: np.ndarray, rate: int, lags: np.ndarray) -> np.ndarray:
+    """Repeating the residual, not the waveform, leaves no step where the repetition starts."""
+    a = short_burg(past[:, -round(_ENVELOPE_S * rate) :].copy(), _ENVELOPE_ORDER)
+    out = np.empty((len(past), len(lags)))
+    for channel in range(len(past)):
+        x = past[channel].copy()
+        repeated = synthesise(a, x, _repeat_residual(a, x, lags))
+        for t in range(len(lags)):
+            out[channel, t] = repeated[t]
+    return out
+
+
+@kernel("f8(f8[:, :], f8[:, :], f8, f8)")
+def _arrival_phase(past: np.ndarray, mirrored: np.ndarray, left: float, right: float) -> float:
+    """The point of the past's last cycle, from 0 to 1, at which the future's first one starts."""
+    points = _CYCLE_POINTS
+    leaving, arriving, match = np.empty(2 * points), np.empty(points), np.zeros(points)
+    for channel in range(len(past)):
+        for i in range(points):
+            leaving[i] = leaving[points + i] = past[
+                channel, min(round((i / points - 1) * left), -1)
+            ]
+            arriving[i] = mirrored[channel, -1 - round(i / points * right)]
+        for shift in range(points):
+            shifted, total = leaving[shift:], 0.0
+            for i in range(points):
+                total += shifted[i] * arriving[i]
+            match[shift] += total
+    best = int(match.argmax())
+    return (best + _vertex(match[best - 1], match[best], match[(best + 1) % points])) / points
+
+
+@kernel("f8[::1](f8[::1], f8)")
+def _lags(phase: np.ndarray, period: float) -> np.ndarray:
+    """How long ago the rising phase was one cycle less. Before its start, `period` holds."""
+    lags, ago = np.empty(len(phase) - 1), 0
+    for t in range(len(lags)):
+        wanted = phase[t] - 1
+        if wanted <= 0:
+            lags[t] = t - wanted * period
+            continue
+        while phase[ago + 1] < wanted:
+            ago += 1
+        lags[t] = t - ago - (wanted - phase[ago]) / (phase[ago + 1] - phase[ago])
+    return lags
+
+
+@kernel("f8[:, ::1](f8[:, :], i8, f8[:, :], i8, f8, f8)")
+def _glide(
+    past: np.ndarray, gap: int, mirrored: np.ndarray, rate: int, left: float, right: float
+) -> np.ndarray:
+    # Each period was measured some way outside the gap, so part of the glide lies outside too.
+    outside = (left + max(left, _COMPARED_S * rate)) / 2
+    slope = (1 / right - 1 / left) / (gap + 2 * outside)
+    cycles = gap / left + slope * gap * (outside + gap / 2)
+    slip = (_arrival_phase(past, mirrored, left, right) - cycles + 0.5) % 1 - 0.5
+    slip = min(max(slip, -0.3 * cycles), 0.3 * cycles)  # the phase must keep advancing
+    phase, phase_back = np.empty(gap + 1), np.empty(gap + 1)
+    for t in range(gap + 1):
+        share = t / gap
+        phase[t] = t / left + slope * t * (outside + t / 2) + slip * share**2 * (3 - 2 * share)
+        phase_back[gap - t] = cycles + slip - phase[t]
+    fill = _repeat(past, rate, _lags(phase, left))
+    backwards = _repeat(mirrored, rate, _lags(phase_back, right))
+    for channel in range(len(fill)):
+        for t in range(gap):
+            fill[channel, t] += t / gap * (backwards[channel, gap - 1 - t] - fill[channel, t])
+    return fill
 
 
 @kernel("UniTuple(f8, 2)(f8[:, ::1], i8, i8, i8, f8)")
@@ -147,7 +191,5 @@ def _best_lag(
         score = similarity[lag] * (1.0 - bias * lag)
         if score > best_score and similarity[lag - 1] <= similarity[lag] >= similarity[lag + 1]:
             best, best_score = lag, score
-    below, peak, above = similarity[best - 1], similarity[best], similarity[best + 1]
-    curve = below - 2.0 * peak + above
-    offset = min(0.5, max(-0.5, 0.5 * (below - above) / curve)) if curve < 0.0 else 0.0
-    return best + offset, peak
+    peak = similarity[best]
+    return best + _vertex(similarity[best - 1], peak, similarity[best + 1]), peak

@@ -23,9 +23,9 @@ def test_levinson_stops_at_the_last_stable_order():
     np.testing.assert_allclose([*a, error], [1, -0.5, 0, 0, 0.75])
 
 
-@pytest.mark.parametrize("signals", [1, 3])
-def test_burg_equals_the_lattice_recursion(signals):
-    x = np.random.default_rng(1).normal(size=(signals, 300))
+@pytest.mark.parametrize("shape", [(1, 300), (3, 300), (2, 9000)])
+def test_burg_equals_the_lattice_recursion(shape):
+    x = np.random.default_rng(1).normal(size=shape)
     forward, backward, a = x, x, np.ones(1)
     for _ in range(41):
         forward, backward = forward[:, 1:], backward[:, :-1]

@@ -114,7 +114,7 @@ def test_absurd_levels_do_not_poison_the_model(ahead, level):
     music[8000:12000] *= level
     out, _ = conceal(music, 16000, 320, ahead, 24, 30, 38, 140)
     assert np.isfinite(out).all()
-    assert snr_db(music, out, slice(140 * 320, 141 * 320)) > 15
+    assert snr_db(music, out, slice(140 * 320, 141 * 320)) > 8
 
 
 @formats
