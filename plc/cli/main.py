@@ -5,6 +5,7 @@ It imports numpy and the engine inside `run`, so that `--help` returns at once.
 """
 
 import argparse
+import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -64,6 +65,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     args = build_parser(words[0] if words else None).parse_args(words or ["--help"])
+    if sys.stderr.isatty():
+        notices = logging.getLogger("plc")
+        notices.setLevel(logging.INFO)
+        notices.addHandler(logging.StreamHandler())
     try:
         return args.run(args)
     except (InputError, TransportError, OSError) as error:

@@ -43,7 +43,9 @@ def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order:
     row = np.zeros(order + 2)  # R's last row without its diagonal, right-aligned
     last = order + 1
     a[0] = a_mirror[last] = 1.0
-    ends = np.sum(x[:, 0] ** 2 + reverse[:, 0] ** 2)
+    ends = 0.0
+    for s in range(signals):
+        ends += x[s, 0] ** 2 + reverse[s, 0] ** 2
     g[0] = g_mirror[last] = 2.0 * (1.0 + _NOISE_FLOOR) * lags[0] - ends
     g[1] = g_mirror[last - 1] = row[last] = 2.0 * lags[1]
     for m in range(1, order + 1):
@@ -105,9 +107,11 @@ def synthesise(a: np.ndarray, past: np.ndarray, excitation: np.ndarray) -> np.nd
     for k in range(1, min(span + 1, len(a))):
         taps[span - k] = a[k]
     x = np.zeros(span + count + 3)
-    x[span - held : span] = past[len(past) - held :]
+    for i in range(held):
+        x[span - held + i] = past[len(past) - held + i]
     drive = np.zeros(count + 3)
-    drive[:count] = excitation
+    for t in range(count):
+        drive[t] = excitation[t]
     # Four samples a pass share the loads of the taps. Each then takes in the ones before it,
     # which were still zero in its sum.
     for t in range(0, count, 4):

@@ -38,7 +38,9 @@ def run_on(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:
     """E[next samples | past], shape (channels, samples), for past (channels, any)."""
     expected, silence = np.empty((len(past), samples)), np.zeros(samples)
     for channel in range(len(past)):
-        expected[channel] = synthesise(a, past[channel, -len(a) :].copy(), silence)
+        x = synthesise(a, past[channel, -len(a) :].copy(), silence)
+        for t in range(samples):
+            expected[channel, t] = x[t]
     return expected
 
 
@@ -54,7 +56,10 @@ def _usual_innovation(a: np.ndarray, psi: np.ndarray, past: np.ndarray) -> float
                 error += taps[i] * stretch[i]
             measured += error * error
             power += stretch[len(a) - 1] ** 2
-    return np.sqrt(max(measured, power / np.sum(psi * psi)) / _RESIDUAL_SAMPLES)
+    gain = 0.0
+    for t in range(len(psi)):
+        gain += psi[t] * psi[t]
+    return np.sqrt(max(measured, power / gain) / _RESIDUAL_SAMPLES)
 
 
 @kernel("f8[:, ::1](f8[::1], f8[:, ::1], f8, i8)")
@@ -72,7 +77,9 @@ def condition(psi: np.ndarray, miss: np.ndarray, surprise: float, seam: int) -> 
     size = gap + length
     miss = miss.copy()
     correction = np.zeros((signals, gap))
-    closing = np.sin(np.pi / 2 * np.arange(1, seam + 1) / max(seam, 1)) ** 2
+    closing = np.empty(seam)
+    for i in range(seam):
+        closing[i] = np.sin(np.pi / 2 * (i + 1) / seam) ** 2
 
     first = np.empty(size)  # S[:, gap]
     for t in range(size):
@@ -82,11 +89,14 @@ def condition(psi: np.ndarray, miss: np.ndarray, surprise: float, seam: int) -> 
         for k in range(shared + 1):
             total += early[k] * late[k]
         first[t] = total
-    first /= np.sqrt(first[gap])
+    deviation = np.sqrt(first[gap])
+    for t in range(size):
+        first[t] /= deviation
 
     # The leading generator shifts by one sample a step; sliding a view does that for free.
     lead_gap = np.zeros(size)
-    lead_gap[length:] = first[:gap]
+    for t in range(gap):
+        lead_gap[length + t] = first[t]
     lead_future = first[gap:].copy()
     plus, minus = psi.copy(), first
     plus[gap] = minus[gap] = 0.0
@@ -139,6 +149,12 @@ def bridge(
     expected = run_on(a, past, gap + future.shape[1])
     psi = impulse_response(a, expected.shape[1])
     surprise = tolerance if tolerance == np.inf else tolerance * _usual_innovation(a, psi, past)
-    fill = condition(psi, future - expected[:, gap:], surprise, min(seam, gap))
-    fill += expected[:, :gap]
+    miss = np.empty(future.shape)
+    for channel in range(len(past)):
+        for t in range(future.shape[1]):
+            miss[channel, t] = future[channel, t] - expected[channel, gap + t]
+    fill = condition(psi, miss, surprise, min(seam, gap))
+    for channel in range(len(past)):
+        for t in range(gap):
+            fill[channel, t] += expected[channel, t]
     return fill

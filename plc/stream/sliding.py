@@ -112,8 +112,9 @@ def _unit_power(spectra: np.ndarray) -> tuple[np.ndarray, float]:
     for channel in range(len(spectra)):
         for f in range(len(power)):
             power[f] += spectra[channel, f].real ** 2 + spectra[channel, f].imag ** 2
-    mean = power.mean()
-    power /= np.float32(mean + _SILENT)
+    mean = power.sum() / len(power)
+    for f in range(len(power)):
+        power[f] /= np.float32(mean + _SILENT)
     return power, mean
 
 
@@ -155,7 +156,6 @@ def _recall(
     nmf.update(p.reshape(1, -1), W, h, weights, SPECTRUM_FLOOR, _ACTIVATION_UPDATES, len(W))
     recalled = np.empty_like(p)
     nmf.variance(W, h[0], SPECTRUM_FLOOR, recalled)
-    common = np.sqrt(p * recalled)
     ratio, share = np.empty_like(p), np.full(len(p), _RECALL_SHARE, np.float32)
     own_level = recalled_level = common_level = 0.0
     for f in range(-_PARTIAL_BINS, len(p)):
@@ -163,7 +163,7 @@ def _recall(
             if 0 <= edge < len(p):
                 own_level += sign * p[edge]
                 recalled_level += sign * recalled[edge]
-                common_level += sign * common[edge]
+                common_level += sign * np.sqrt(p[edge] * recalled[edge])
         if f >= 0:
             ratio[f] = recalled[f] * own_level / (recalled_level * p[f])
             if wary:
