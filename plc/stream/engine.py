@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from plc.stream import guard
 from plc.stream.history import History
 from plc.stream.plan import FallbackPlan, ModelPlan, Plan, ReusedPlan
 from plc.stream.ring import within_bounds
@@ -40,6 +41,7 @@ class Engine:
         self._nothing = np.zeros((channels, 0))
         self.plan: Plan | None = None  # None outside a gap
         self._gap_start = 0
+        self._peak_before_gap = 0.0
         self._fitted: Plan | None = None  # the latest plan that fitted the model
         self._unmet: tuple[int, int, np.ndarray] | None = None  # a fill that lacked its future
         self._leaving = self._nothing  # what is left of the audio that is being faded out
@@ -66,6 +68,8 @@ class Engine:
         now = self._ring.end
         if not self.plan:
             self._gap_start = now
+            recent = self._ring.read(now, round(guard.PAST_S * self._rate))
+            self._peak_before_gap = guard.recent_peak(recent, self._rate)
             self._events += 1
             self._leaving_gain = np.zeros(0)
         longest = self.history.profile.longest_gap
@@ -119,7 +123,9 @@ class Engine:
         recent = fitted and 0 < start - fitted.scene.position < _REFIT_S * self._rate
         if not hurry:
             self._repair(start)
-        scene = Scene(self._ring, self._rate, start, gap, future, start - self._gap_start)
+        lost_before = start - self._gap_start
+        peak = self._peak_before_gap if lost_before else 0.0
+        scene = Scene(self._ring, self._rate, start, gap, future, lost_before, peak)
         if hurry:
             return FallbackPlan(scene)
         history = self.history
@@ -136,7 +142,7 @@ class Engine:
         profile = self.history.profile
         if now - stop <= _REPAIR_S * self._rate and stop - start <= profile.longest_gap:
             future = self._ring.read(now, now - stop)[:, : profile.conditioned]
-            scene = Scene(self._ring, self._rate, start, stop - start, future, 0)
+            scene = Scene(self._ring, self._rate, start, stop - start, future)
             again = ReusedPlan(scene, predictor, profile.conditioned)
             self._ring.write(start, again.audio(start, stop - start), lost=True)
 

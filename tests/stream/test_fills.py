@@ -138,11 +138,12 @@ def test_an_empty_upper_band_stays_empty(ahead):
 @pytest.mark.parametrize("quiet", [0.0, 1e-5, 1e-3])
 @pytest.mark.parametrize("delay", [0, 40])
 @pytest.mark.parametrize("noisy", [False, True])
-def test_an_onset_in_the_next_packet_causes_no_burst(rate, packet, quiet, delay, noisy):
+@pytest.mark.parametrize("burst", [1, 10])
+def test_an_onset_in_the_next_packet_causes_no_burst(rate, packet, quiet, delay, noisy, burst):
     rng, start = np.random.default_rng(1), 41 * packet + delay
     audio = quiet * chord(rate, 1)
     audio[start:] += (rng.uniform(-0.8, 0.8, rate) if noisy else chord(rate, 1, [300.0]))[start:]
-    out, gaps = conceal(audio, rate, packet, 1, 40)
+    out, gaps = conceal(audio, rate, packet, 1, slice(41 - burst, 41))
     assert np.abs(out[gaps]).max() <= 2 * np.abs(audio[:start]).max() + 1e-8
 
 
