@@ -31,9 +31,11 @@ class Period:
     similarity: float  # normalised correlation of the last period with the one before
 
 
-def last_period(x: np.ndarray, rate: int, near: float | None = None, ratio: float = 1.0) -> Period:
+def last_period(
+    x: np.ndarray, rate: int, compared_s: float, near: float | None = None, ratio: float = 1.0
+) -> Period:
     """The period at the end of x; within `ratio` of `near`, if that is given."""
-    compared = round(_COMPARED_S * rate)
+    compared = min(round(compared_s * rate), x.shape[1])
     longest = min(round(_LONGEST_S * rate), x.shape[1] - compared // 2 - 1)
     shortest = round(_SHORTEST_S * rate)
     if near is not None:
@@ -46,9 +48,9 @@ def last_period(x: np.ndarray, rate: int, near: float | None = None, ratio: floa
 def continue_pitch(past: np.ndarray, rate: int, samples: int) -> tuple[np.ndarray, Period]:
     """Repeat the last period for `samples`, carrying on some of its recent trend."""
     past = past[:, -round(_PAST_S * rate) :]
-    now = last_period(past, rate)
+    now = last_period(past, rate, _COMPARED_S)
     step = round(_TREND_STEP_S * rate)
-    before = last_period(past[:, :-step], rate, now.samples, 1.15)
+    before = last_period(past[:, :-step], rate, _COMPARED_S, now.samples, 1.15)
     voiced = min(now.similarity, before.similarity) > _VOICED
     trend = voiced * _TREND_TRUST * (now.samples - before.samples) / step
     life = _TREND_LIFE_S * rate
@@ -57,20 +59,22 @@ def continue_pitch(past: np.ndarray, rate: int, samples: int) -> tuple[np.ndarra
 
 
 def join_pitch(
-    past: np.ndarray, gap: int, future: np.ndarray, rate: int
+    past: np.ndarray, gap: int, future: np.ndarray, rate: int, compared_s: float
 ) -> tuple[np.ndarray, Period, Period]:
     """Repeat periods inwards from both sides, along one glide that meets both in phase."""
     past, mirrored = past[:, -round(_PAST_S * rate) :], future[:, ::-1].copy()
-    left, right = last_period(past, rate), last_period(mirrored, rate)
+    left, right = last_period(past, rate, compared_s), last_period(mirrored, rate, compared_s)
     if not 1 / _LARGEST_GLIDE < left.samples / right.samples < _LARGEST_GLIDE:
-        like_left = last_period(mirrored, rate, left.samples, _LARGEST_GLIDE)
-        like_right = last_period(past, rate, right.samples, _LARGEST_GLIDE)
+        like_left = last_period(mirrored, rate, compared_s, left.samples, _LARGEST_GLIDE)
+        like_right = last_period(past, rate, compared_s, right.samples, _LARGEST_GLIDE)
         if left.similarity + like_left.similarity > right.similarity + like_right.similarity:
             right = like_left
         else:
             left = like_right
 
-    return _glide(past, gap, mirrored, rate, left.samples, right.samples), left, right
+    # Each period was measured some way outside the gap, so part of the glide lies outside too.
+    outside = (left.samples + max(left.samples, compared_s * rate)) / 2
+    return _glide(past, gap, mirrored, rate, left.samples, right.samples, outside), left, right
 
 
 @kernel("f8(f8, f8, f8)")
@@ -147,12 +151,16 @@ def _lags(phase: np.ndarray, period: float) -> np.ndarray:
     return lags
 
 
-@kernel("f8[:, ::1](f8[:, :], i8, f8[:, :], i8, f8, f8)")
+@kernel("f8[:, ::1](f8[:, :], i8, f8[:, :], i8, f8, f8, f8)")
 def _glide(
-    past: np.ndarray, gap: int, mirrored: np.ndarray, rate: int, left: float, right: float
+    past: np.ndarray,
+    gap: int,
+    mirrored: np.ndarray,
+    rate: int,
+    left: float,
+    right: float,
+    outside: float,
 ) -> np.ndarray:
-    # Each period was measured some way outside the gap, so part of the glide lies outside too.
-    outside = (left + max(left, _COMPARED_S * rate)) / 2
     slope = (1 / right - 1 / left) / (gap + 2 * outside)
     cycles = gap / left + slope * gap * (outside + gap / 2)
     slip = (_arrival_phase(past, mirrored, left, right) - cycles + 0.5) % 1 - 0.5

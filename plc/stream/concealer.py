@@ -116,7 +116,7 @@ class Concealer:
 
         The bins run evenly from 0 Hz to half the sample rate, and the frames from old to new.
         """
-        return self._engine.history.model.factors()
+        return self._engine.history.models[0].factors()
 
     def _release(self, count: int) -> np.ndarray:
         """Run the oldest `count` waiting samples through the engine."""

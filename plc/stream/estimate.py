@@ -60,9 +60,9 @@ class Across:
         estimate.predictor = _burg(profile, scene.past, profile.bridge_guess_order)
         by_burg = posterior_mean(estimate.predictor, scene, profile.early_conditioned)
         estimate.posterior = estimate.guess = by_burg
-        if profile.timing.pitched and scene.future.shape[1] >= pitch.LEAST_FUTURE_S * scene.rate:
+        if profile.timing.pitch_ms and scene.future.shape[1] >= pitch.LEAST_FUTURE_S * scene.rate:
             estimate.guess, *sides = pitch.join_pitch(
-                scene.past, scene.gap, scene.future, scene.rate
+                scene.past, scene.gap, scene.future, scene.rate, profile.timing.pitch_ms / 1000
             )
             estimate.posterior = by_burg + _BRIDGE_PITCH_SHARE * (estimate.guess - by_burg)
             estimate.voicing = (sides[0].similarity, sides[1].similarity)
@@ -93,7 +93,7 @@ class Outlook:
     def __init__(self, model: SlidingModel, settings: Settings, scene: Scene) -> None:
         profile = self._profile = model.profile
         past = self._past = scene.past
-        self._pitched = profile.timing.pitched and settings.first_guess
+        self._pitched = profile.timing.pitch_ms > 0 and settings.first_guess
         self._burg = (
             _burg(profile, past, profile.guess_order) if settings.first_guess else np.ones(1)
         )

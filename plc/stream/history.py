@@ -4,7 +4,7 @@ import numpy as np
 
 from plc.stream.background import Background
 from plc.stream.bands import bands_for
-from plc.stream.profile import Profile, profile_for
+from plc.stream.profile import Profile, profiles_for
 from plc.stream.ring import Ring
 from plc.stream.settings import Settings
 from plc.stream.sliding import SlidingModel
@@ -22,13 +22,13 @@ class History:
         self.steadiness = Steadiness(rate)
         self._short_frame = bands_for(rate).frame
         self.background = Background(channels, self._short_frame)
-        self.model = SlidingModel(profile_for(self.steadiness.steady, rate, settings))
+        self.models = self._new_models()
         self._next_frame = self.profile.hop
         self._next_look = self.steadiness.frame
 
     @property
     def profile(self) -> Profile:
-        return self.model.profile
+        return self.models[0].profile
 
     def append(self, audio: np.ndarray, lost: bool) -> None:
         """Add (channels, samples). Updates fall on stream positions, wherever blocks are cut."""
@@ -46,9 +46,14 @@ class History:
                 self._next_look += self.steadiness.frame
         ring.append(audio, lost)
 
+    def _new_models(self) -> list[SlidingModel]:
+        profiles = profiles_for(self.steadiness.steady, self._rate, self._settings)
+        return [SlidingModel(profile) for profile in profiles]
+
     def _learn(self, stop: int) -> None:
-        if self.ring.lost_share(stop, self.profile.frame) <= _MOST_LOST:
-            self.model.learn(self.ring.read(stop, self.profile.frame))
+        for model in self.models:
+            if self.ring.lost_share(stop, model.profile.frame) <= _MOST_LOST:
+                model.learn(self.ring.read(stop, model.profile.frame))
 
     def _choose_time_scale(self) -> None:
         ring, steadiness = self.ring, self.steadiness
@@ -57,7 +62,8 @@ class History:
         was_steady = steadiness.steady
         steadiness.observe(ring.read(ring.end, steadiness.frame))
         if steadiness.steady != was_steady:
-            self.model = SlidingModel(profile_for(steadiness.steady, self._rate, self._settings))
-            hop = min(self.profile.hop, (ring.capacity - self.profile.frame) // _RESTART_FRAMES)
+            self.models = self._new_models()
+            longest = max(model.profile.frame for model in self.models)
+            hop = min(self.profile.hop, (ring.capacity - longest) // _RESTART_FRAMES)
             for age in reversed(range(_RESTART_FRAMES)):
                 self._learn(ring.end - age * hop)

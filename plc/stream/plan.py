@@ -1,6 +1,7 @@
 """A plan holds the audio for one gap, and makes more of it on demand."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
@@ -71,14 +72,25 @@ class ModelPlan(Plan):
     def __init__(self, scene: Scene, history: History, settings: Settings) -> None:
         super().__init__(scene)
         estimator = estimate.Across if scene.gap else estimate.Outlook
-        self.estimator = estimator(history.model, settings, scene)
-        self.predictor = self.estimator.estimate.predictor
+        # With no future, averaging only blurs speech.
+        models = history.models if scene.gap or history.steadiness.steady else history.models[:1]
+        self._estimators = [estimator(model, settings, scene) for model in models]
+        self.predictor = self._estimators[0].estimate.predictor
         self.shaper = Shaper(scene, history) if settings.blend else None
+
+    def up_to(self, samples: int) -> estimate.Estimate:
+        """The mean of the models' estimates, over at least so many samples of the gap."""
+        first, *others = found = [estimator.up_to(samples) for estimator in self._estimators]
+        if not others:
+            return first
+        posterior = np.mean([each.posterior[:, :samples] for each in found], axis=0)
+        guess = np.mean([each.guess[:, :samples] for each in found], axis=0)
+        return replace(first, posterior=posterior, guess=guess)
 
     def _make(self, start: int, stop: int) -> np.ndarray:
         if self.shaper:
-            return self.shaper.shape(self.estimator.up_to(self.shaper.reach(stop)), start, stop)
-        posterior = self.estimator.up_to(stop).posterior[:, start:stop]
+            return self.shaper.shape(self.up_to(self.shaper.reach(stop)), start, stop)
+        posterior = self.up_to(stop).posterior[:, start:stop]
         return posterior if self.scene.gap else posterior * self._dying(start, stop)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -31,7 +32,7 @@ class Timing:
     wary: bool  # whether the past's atoms count only where they match the frame closely
     iterations: int  # with a future; without one, a second only feeds on its own guess
     anchors: int  # 2 models each edge of a gap with its own frame, 1 shares a frame
-    pitched: bool  # whether pitch repetition joins the first guess
+    pitch_ms: float  # the least audio that a period across a gap is judged on; 0 for no pitch
 
 
 # Speech, and whatever else changes within a tenth of a second.
@@ -51,7 +52,7 @@ CHANGING = Timing(
     wary=True,
     iterations=2,
     anchors=2,
-    pitched=True,
+    pitch_ms=8,
 )
 # Music whose partials hold.
 STEADY = Timing(
@@ -70,8 +71,13 @@ STEADY = Timing(
     wary=False,
     iterations=2,
     anchors=1,
-    pitched=False,
+    pitch_ms=0,
 )
+# For high quality, by steadiness. More iterations gain nothing, but other spans err in other ways.
+_OTHER_SPANS: dict[bool, tuple[dict[str, Any], ...]] = {
+    False: ({"frame_ms": 56, "order_ms": 24, "pitch_ms": 14}, {"pitch_ms": 4}),
+    True: ({"frame_ms": 270, "order_ms": 46, "guess_context": 8, "peak": 0.75},),
+}
 _BRIDGED_MS = 80  # a future further off than this says little about the present
 
 
@@ -98,7 +104,8 @@ class Profile:
 
 
 @lru_cache(maxsize=32)
-def profile_for(steady: bool, rate: int, settings: Settings) -> Profile:
+def profiles_for(steady: bool, rate: int, settings: Settings) -> tuple[Profile, ...]:
+    """The main profile, then any others whose estimates are averaged with its own."""
     timing = STEADY if steady else CHANGING
     if settings.quality == "low":
         timing = replace(
@@ -109,19 +116,10 @@ def profile_for(steady: bool, rate: int, settings: Settings) -> Profile:
             order_ms=min(timing.order_ms, 20),
             guess_ms=min(timing.guess_ms, 12),
         )
-    elif settings.quality == "high":
-        timing = replace(
-            timing,
-            iterations=3,
-            anchors=2,
-            hop_ms=timing.hop_ms / 2,
-            bridge_guess_ms=timing.guess_ms,
-            conditioned_ms=1.5 * timing.conditioned_ms,
-            early_conditioned_ms=timing.conditioned_ms,
-        )
     if settings.iterations is not None:
         timing = replace(timing, iterations=settings.iterations)
-    return Profile(timing, rate)
+    others = _OTHER_SPANS[steady] if settings.quality == "high" else ()
+    return tuple(Profile(replace(timing, **changes), rate) for changes in ({}, *others))
 
 
 def peaked_window(length: int, peak: float = 0.5) -> np.ndarray:

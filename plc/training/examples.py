@@ -60,7 +60,7 @@ def _example(stream: Stream, plan: ModelPlan, burst: int) -> tuple[Kind, Example
     assert shaper
     fade = 0 if scene.gap else int(_FADE_S * stream.rate)
     samples = scene.gap or burst + fade
-    estimate = plan.estimator.up_to(shaper.reach(samples))
+    estimate = plan.up_to(shaper.reach(samples))
     canvas = shaper.canvas(estimate, 0, samples)
     margin = round(MARGIN_S * stream.rate)
     level = stream.audio.std() + 1e-9

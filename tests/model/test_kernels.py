@@ -99,7 +99,7 @@ def test_frozen_atoms_stay_while_their_activations_are_found():
 def test_pitch_repetition_follows_a_glide_across_a_gap():
     phase = 2 * np.pi * np.cumsum(np.linspace(120, 150, 1600)) / 16000
     voice = sum(np.sin(k * phase) / k for k in range(1, 9))[None]
-    fill, left, right = pitch.join_pitch(voice[:, :960], 320, voice[:, 1280:], 16000)
+    fill, left, right = pitch.join_pitch(voice[:, :960], 320, voice[:, 1280:], 16000, 0.008)
     assert left.samples == pytest.approx(16000 / 136, rel=0.02)
     assert right.samples == pytest.approx(16000 / 146, rel=0.02)
     held = np.resize(voice[0, 960 - round(left.samples) : 960], 320)

@@ -64,6 +64,15 @@ def test_every_setting_reaches_the_fill(change, ahead):
     assert snr_db(speech, changed, gaps) > 0
 
 
+@pytest.mark.parametrize("source", [voice, chord])
+def test_high_quality_reaches_both_time_scales(source):
+    audio = source(16000, 1)
+    default, gaps = conceal(audio, 16000, 320, 1, 40)
+    high, _ = conceal(audio, 16000, 320, 1, 40, quality="high")
+    assert not np.array_equal(default, high)
+    assert snr_db(audio, high, gaps) > 10
+
+
 @formats
 @lookaheads
 @pytest.mark.parametrize("source", [voice, chord])
