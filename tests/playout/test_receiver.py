@@ -8,10 +8,10 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import plc
-from benchmarks import playout as benchmark
 from plc.errors import InputError
 from plc.playout.track import MAX_BUFFERED_S
 from plc.stream.concealer import Concealer
+from tests.benchmarks import playout as benchmark
 from tests.playout.network import (
     FADE,
     RATE,
