@@ -19,7 +19,9 @@ from plc.stream.scene import Scene
 
 _EDGE_S = 0.0015  # the change comes in over this long, to leave the posterior's seams whole
 _AGREEMENT = 1e-3  # posterior and guess this close in power are right, and are left alone
-_HOLD_S, _LIFE_S = 0.02, 0.06  # longer keeps more of a syllable, and drones when it is wrong
+# How long a fill holds, and then how fast it decays. Longer keeps more of a syllable or a note,
+# and drones or swells when it is wrong.
+_CHANGING_DECAY_S, _STEADY_DECAY_S = (0.02, 0.06), (0.08, 0.2)
 _PACKET_S = 0.02  # the unit in which the networks are told lengths
 
 
@@ -67,21 +69,21 @@ class Shaper:
             amounts @ spread for amounts in network.changes(choices, canvas.doubt)
         )
         change = gain * canvas.posterior + guess * canvas.to_guess + noise * canvas.noise
-        if not self._steady:
-            change = self._decayed(change, canvas.posterior, start)
+        change = self._decayed(change, canvas.posterior, start)
         change = self.bands.overlap_add(change)[:, : stop - start]
         return estimate.posterior[:, start:stop] + change * self.taper(start, stop)
 
     def _decayed(self, change: np.ndarray, posterior: np.ndarray, start: int) -> np.ndarray:
-        """Far from received audio, any guess at speech is a wrong sound: leave the background."""
+        """Far from received audio, any guess is a wrong sound: leave the background."""
         bands, scene = self.bands, self.scene
         centres_s = self._centres_s(start, change.shape[1])
         away_s = centres_s + scene.lost_before / scene.rate
         if scene.gap:
             away_s = np.minimum(away_s, scene.gap / scene.rate - centres_s)
-        if away_s.max() <= _HOLD_S:
+        hold_s, life_s = _STEADY_DECAY_S if self._steady else _CHANGING_DECAY_S
+        if away_s.max() <= hold_s:
             return change
-        left = np.exp(-np.maximum(away_s - _HOLD_S, 0) / _LIFE_S).astype(np.float32)[:, None]
+        left = np.exp(-np.maximum(away_s - hold_s, 0) / life_s).astype(np.float32)[:, None]
         pause = bands.smoothed(bands.spectra(self._background / scene.scale)[:, 0])
         noise = 2j * pause[:, None] * bands.phasors(scene.position + start, len(left))
         return left * (posterior + change) - posterior + np.sqrt(1 - left * left) * noise

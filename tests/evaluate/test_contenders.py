@@ -1,5 +1,6 @@
 import ctypes.util
 import os
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -100,11 +101,12 @@ def test_a_build_that_ignores_the_request_has_no_deep_plc(libopus, monkeypatch):
     assert not libopus.has_deep_plc
 
 
-def test_a_build_with_deep_plc_is_recognised(libopus):
-    path = os.environ.get("PLC_TESTS_DEEP_LIBOPUS")
-    if not path:
-        pytest.skip("PLC_TESTS_DEEP_LIBOPUS does not name a libopus with deep PLC")
-    assert Libopus(path).has_deep_plc
+def test_deep_plc_is_told_by_behaviour(libopus):
+    """Debian 12 has no build with deep PLC, so that side is checked only where one is named."""
+    if path := os.environ.get("PLC_TESTS_DEEP_LIBOPUS"):
+        assert Libopus(path).has_deep_plc
+    version = tuple(map(int, re.findall(r"\d+", libopus.version)[:2]))
+    assert version >= (1, 5) or not libopus.has_deep_plc
 
 
 def test_a_missing_library_is_reported_and_not_replaced(monkeypatch):

@@ -249,7 +249,9 @@ def test_the_buffer_shrinks_smoothly_in_a_tone():
 def test_two_seconds_lost_in_a_vowel_fade_out_and_in():
     audio, lost = vowel(200), range(50, 150)
     heard = Listener(send(audio, lose=lost), delay_ms=60).heard
-    level = [rms(heard[at : at + SIZE]) / rms(audio) for at in range(50 * SIZE, 150 * SIZE, SIZE)]
+    # Packet against packet: one holds 2.5 periods, so even the vowel's own level ripples.
+    packets = [slice(number * SIZE, (number + 1) * SIZE) for number in lost]
+    level = [rms(heard[packet]) / rms(audio[packet]) for packet in packets]
     assert level[0] > 0.6
     assert max(level[50:95]) < 0.02
     assert np.diff(level[:95]).max() < 0.15  # it does not come back as a buzz
