@@ -52,7 +52,7 @@ def is_marker(packet: Packet) -> bool:
 
 
 class AudioFormat(NamedTuple):
-    """`encoding` is a key of `transports.pcm.SAMPLE_BYTES`."""
+    """`encoding` is a key of `transports.codecs.pcm.SAMPLE_BYTES`."""
 
     sample_rate: int
     channels: int

@@ -10,7 +10,7 @@ from contextlib import suppress
 from transports.endpoint import Endpoint, cannot_listen, resolve, resolve_peer
 from transports.errors import TransportError
 from transports.packet import Address
-from transports.rtp import MAX_DATAGRAM_BYTES
+from transports.rtp.header import MAX_DATAGRAM_BYTES
 
 # Rides out a pause of the process; the kernel may grant less.
 _RECEIVE_BUFFER_BYTES = 4 << 20

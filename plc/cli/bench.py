@@ -59,8 +59,8 @@ def run(args: argparse.Namespace) -> int:
     from plc.evaluate.report import build_report
     from plc.evaluate.runner import Runner
     from plc.evaluate.table import format_report
-    from transports.atomic import check_writable, write_text
-    from transports.files import refuse_overwrite
+    from transports.files.atomic import check_writable, write_text
+    from transports.files.audio import refuse_overwrite
 
     recipe, chosen, jobs = _recipe(args), options.chosen_metrics(args), workers.job_count(args)
     if "image" in (chosen or ()) and not args.keep_channels:

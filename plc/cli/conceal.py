@@ -11,12 +11,12 @@ from plc.cli import options, workers
 from plc.cli.progress import Progress
 from plc.errors import InputError
 from transports.errors import TransportError
-from transports.layouts import TraceFile, find_trace, lossy_folder
+from transports.files.layouts import TraceFile, find_trace, lossy_folder
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from transports.files import AudioReader
+    from transports.files.audio import AudioReader
 
 EXAMPLE = "plc conceal lossy.wav mended.wav --trace lost.txt --lookahead-ms 20"
 _NO_TRACE = "plc conceal: found no trace, so packets of digital zero count as lost; see --trace"
@@ -67,7 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from plc.stream.concealer import MAX_LOOKAHEAD_MS
-    from transports.files import check_readable
+    from transports.files.audio import check_readable
 
     if not 0 <= args.lookahead_ms <= MAX_LOOKAHEAD_MS:
         raise InputError(f"--lookahead-ms is {args.lookahead_ms:g}; give 0 to {MAX_LOOKAHEAD_MS:g}")
@@ -111,7 +111,7 @@ def _run_folder(args: argparse.Namespace, processes: int) -> int:
 
 
 def _plan(args: argparse.Namespace) -> list[_Job]:
-    from transports.files import find_audio, refuse_overwrite
+    from transports.files.audio import find_audio, refuse_overwrite
 
     root = lossy_folder(args.input)
     refuse_overwrite(root, args.output)
@@ -156,8 +156,8 @@ def _conceal(
 
     from plc.stream.concealer import Concealer
     from plc.stream.settings import Settings
-    from transports.files import AudioReader, AudioWriter, refuse_overwrite
-    from transports.traces import fit_trace, read_trace
+    from transports.files.audio import AudioReader, AudioWriter, refuse_overwrite
+    from transports.files.traces import fit_trace, read_trace
 
     refuse_overwrite(job.source, job.target)
     with AudioReader(job.source) as reader:

@@ -93,10 +93,10 @@ def _write_page(args: argparse.Namespace, network: "Network") -> None:
     from plc.demo import showcase
     from plc.evaluate import metrics
     from plc.evaluate.case import Case, is_speech_rate
-    from transports.atomic import check_writable
-    from transports.files import refuse_overwrite
+    from transports.files.atomic import check_writable
+    from transports.files.audio import refuse_overwrite
+    from transports.files.traces import read_trace
     from transports.impair import loss_flags
-    from transports.traces import read_trace
 
     chosen, excerpt = options.chosen_metrics(args), _excerpt(args)
     rate = excerpt.sample_rate
@@ -135,7 +135,7 @@ def _play_live(args: argparse.Namespace, network: "Network") -> None:
     from plc.demo import live
     from plc.demo.keyboard import key_presses
     from transports.device import Speaker, find_device
-    from transports.traces import read_trace
+    from transports.files.traces import read_trace
 
     trace = read_trace(args.trace) if args.trace else None
     loss, burst, _ = options.simulated_loss(args)
@@ -166,7 +166,7 @@ def _live_source(
     """The rate, the channels, the packet size and endless packets."""
     from plc.demo import clip, live
     from transports.device import Microphone, find_device
-    from transports.files import AudioReader
+    from transports.files.audio import AudioReader
 
     if args.source is None:
         size = options.packet_size(args, clip.SAMPLE_RATE)

@@ -13,7 +13,7 @@ from plc.offline.methods import MAX_GAP_S, OPTIONS, check_gaps
 if TYPE_CHECKING:
     import numpy as np
 
-    from transports.files import AudioReader, AudioWriter
+    from transports.files.audio import AudioReader, AudioWriter
 
 EXAMPLE = "plc inpaint damaged.wav mended.wav --gaps gaps.csv"
 _DEFAULT_ZEROS_MS = 2.0  # quiet 16-bit audio has shorter runs of its own
@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
-    from transports.files import AudioReader, AudioWriter, refuse_overwrite
+    from transports.files.audio import AudioReader, AudioWriter, refuse_overwrite
 
     for source in filter(None, (args.input, args.gaps)):
         refuse_overwrite(source, args.output)
@@ -102,7 +102,7 @@ def _check_exact(reader: "AudioReader", writer: "AudioWriter") -> None:
 def _read_gaps(reader: "AudioReader", args: argparse.Namespace) -> "np.ndarray":
     import numpy as np
 
-    from transports.gaps import read_gaps
+    from transports.files.gaps import read_gaps
 
     size = packet_size(args, reader.sample_rate)
     gaps = read_gaps(args.gaps, reader.sample_rate, reader.samples, packet_size=size)

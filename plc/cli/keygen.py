@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from transports.curve import write_key_pair
+    from transports.zeromq.curve import write_key_pair
 
     public, secret = write_key_pair(args.name)
     print(printable(f"{public}: the public key; give it to the other end"))

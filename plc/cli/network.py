@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from plc.errors import InputError
 
 if TYPE_CHECKING:
-    from transports.curve import Keys
     from transports.packet import AudioFormat
+    from transports.zeromq.curve import Keys
 
 ENCODINGS = ("s16le", "s24le", "s32le", "f32le", "f64le", "s16be", "s24be", "pcmu", "pcma")
 _RTP_NAMES = {"l16": "s16be", "l24": "s24be"}
@@ -84,7 +84,7 @@ def raw_format(args: argparse.Namespace, is_microphone: bool) -> "AudioFormat | 
 
 def keys(args: argparse.Namespace, listening: list[bool]) -> "Keys | None":
     """`listening` has a flag for each ZeroMQ socket. Keys that would guard nothing are refused."""
-    from transports.curve import load_keys
+    from transports.zeromq.curve import load_keys
 
     if not (args.key or args.allow or args.server_key):
         return None
@@ -102,7 +102,7 @@ def keys(args: argparse.Namespace, listening: list[bool]) -> "Keys | None":
 
 
 def refuse_to_overwrite(inputs: list[str | None], outputs: list[str | None]) -> None:
-    from transports.files import refuse_overwrite
+    from transports.files.audio import refuse_overwrite
 
     for output in filter(None, outputs):
         for source in filter(None, inputs):

@@ -21,7 +21,7 @@ def add_packet_options(parser: argparse.ArgumentParser) -> None:
 
 def packet_size(args: argparse.Namespace, sample_rate: int, *, default: int | None = None) -> int:
     """The samples a packet that `args` ask for; failing that `default`, or 20 ms."""
-    from transports.traces import DEFAULT_PACKET_MS, samples_in
+    from transports.files.traces import DEFAULT_PACKET_MS, samples_in
 
     if args.packet_size is not None:
         low, high = int(MIN_PACKET_MS * sample_rate / 1000), samples_in(MAX_PACKET_MS, sample_rate)

@@ -83,7 +83,7 @@ def run(args: argparse.Namespace) -> int:
     from plc.relay.output import Rehearsal
     from plc.relay.relay import Relay
     from plc.relay.status import Status, describe
-    from transports.atomic import replacing, write_text
+    from transports.files.atomic import replacing, write_text
 
     config = _config(args)
     if args.stats:  # fail now, and not after the call
@@ -131,7 +131,7 @@ def _config(args: argparse.Namespace) -> "RelayConfig":
     from plc.relay.config import RelayConfig
     from plc.stream.settings import Settings
     from transports.endpoint import parse_endpoint
-    from transports.payloads import named_payloads
+    from transports.rtp.payloads import named_payloads
 
     source, sink = parse_endpoint(args.source), parse_endpoint(args.to)
     if args.packet_ms is not None:

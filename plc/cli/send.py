@@ -53,8 +53,8 @@ def run(args: argparse.Namespace) -> int:
     from plc.relay.status import Status
     from transports.endpoint import parse_endpoint
     from transports.impair import Network
-    from transports.payloads import named_payloads
-    from transports.rtp_audio import samples_that_fit
+    from transports.rtp.messages import samples_that_fit
+    from transports.rtp.payloads import named_payloads
 
     source, to = parse_endpoint(args.source), parse_endpoint(args.to)
     _check(args, to.kind)
@@ -109,8 +109,8 @@ def _loss(
 ) -> Iterable[bool]:
     from itertools import cycle
 
+    from transports.files.traces import read_trace
     from transports.impair import endless_loss
-    from transports.traces import read_trace
 
     loss, burst, seed = options.simulated_loss(args)
     if not args.trace:
@@ -132,7 +132,7 @@ def _get_ready(
     args: argparse.Namespace, sender: "Sender", rtp: bool, status: "Status", stop: threading.Event
 ) -> None:
     from plc.relay.ledger import stream_name
-    from transports.atomic import write_text
+    from transports.files.atomic import write_text
 
     if args.sdp_out:
         write_text(args.sdp_out, sender.sdp())

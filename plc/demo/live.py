@@ -10,7 +10,7 @@ import numpy as np
 from plc.playout.receiver import Receiver
 from plc.relay.audio_input import marker
 from transports.device import CUSHION_S, Speaker
-from transports.files import AudioReader
+from transports.files.audio import AudioReader
 from transports.impair import Network, endless_loss
 from transports.packet import Packet
 

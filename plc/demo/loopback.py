@@ -17,12 +17,12 @@ from plc.playout.receiver import warm_up
 from plc.playout.stats import ReceiverStats
 from plc.playout.track import Track
 from plc.relay.audio_input import marker, packets
-from transports import wire
 from transports.endpoint import LOOPBACK, parse_endpoint
 from transports.errors import TransportError
 from transports.impair import Network
 from transports.packet import AudioFormat, Message, Packet
-from transports.zeromq import Publisher, Subscriber
+from transports.zeromq import wire
+from transports.zeromq.sockets import Publisher, Subscriber
 
 _STREAM_ID = 1
 _PATIENCE_S = 20.0

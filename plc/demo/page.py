@@ -14,7 +14,7 @@ from plc.demo.versions import Snapshot, Version
 from plc.evaluate.case import Case
 from plc.evaluate.metrics import TITLES
 from plc.model.samples import from_float
-from transports.traces import runs
+from transports.files.traces import runs
 
 _SCRIPTS = ("audio.js", "plots.js", "main.js")
 _LOWEST_HZ = 60

@@ -11,10 +11,10 @@ from plc.demo import loopback, page
 from plc.demo.versions import Version, compare, model_snapshots
 from plc.errors import InputError
 from plc.evaluate.case import Case
-from transports.atomic import write_text
-from transports.files import AudioReader, AudioWriter
+from transports.files.atomic import write_text
+from transports.files.audio import AudioReader, AudioWriter
+from transports.files.traces import runs
 from transports.impair import Network
-from transports.traces import runs
 
 PAGE = "demo.html"
 AUDIO_FILES = {"clean": "clean.wav", "silence": "lossy.wav", "streamed": "concealed.wav"}

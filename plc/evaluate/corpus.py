@@ -9,10 +9,10 @@ import numpy as np
 from plc.errors import InputError
 from plc.evaluate.case import Case, is_speech_rate, resample
 from plc.evaluate.suite import Entry, read_suite
-from transports import pcm
-from transports.files import FORMATS, AudioReader, find_audio
+from transports.codecs import pcm
+from transports.files.audio import FORMATS, AudioReader, find_audio
+from transports.files.traces import read_trace
 from transports.impair import loss_flags
-from transports.traces import read_trace
 
 MAX_CLIP_S = 600
 G711_RATE_HZ = 8_000

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from transports import text as texts
 from transports.errors import TransportError
-from transports.text import Line, line_error, quoted
+from transports.files import text as texts
+from transports.files.text import Line, line_error, quoted
 
 COLUMNS = ("clip", "condition", "packet_size", "trace")
 _MAX_PACKET_SIZE = 19_200

@@ -7,11 +7,11 @@ from contextlib import ExitStack
 import numpy as np
 
 from plc.errors import InputError
-from transports import bare
 from transports.device import Microphone, find_device
 from transports.endpoint import Endpoint
-from transports.files import AudioReader
+from transports.files.audio import AudioReader
 from transports.packet import AudioFormat, Packet
+from transports.zeromq import raw_pcm
 
 MICROPHONE_FORMAT = AudioFormat(48_000, 1, "s16le")
 # The encoding that keeps every bit of each file subtype. Other subtypes decode to floats.
@@ -53,7 +53,7 @@ class AudioInput(ExitStack):
 
     def blocks(self, samples: int) -> Iterator[np.ndarray]:
         if self._kind == "pipe":
-            yield from bare.read_stdin(self.format, samples)
+            yield from raw_pcm.read_stdin(self.format, samples)
             return
         read: Callable[[int], np.ndarray]
         if self._kind == "file":

@@ -9,10 +9,10 @@ from plc.errors import InputError
 from plc.relay.config import STREAM_FIELD, RelayConfig
 from plc.relay.ledger import stream_name
 from transports.endpoint import join_host_port
+from transports.files.captures import read_datagrams
 from transports.packet import Address, AudioFormat, Message
-from transports.payloads import with_defaults
-from transports.pcap import read_datagrams
-from transports.rtp_audio import RtpDecoder
+from transports.rtp.messages import RtpDecoder
+from transports.rtp.payloads import with_defaults
 
 _LISTED = 12
 _MOST_STREAMS = 100_000

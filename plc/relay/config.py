@@ -7,10 +7,10 @@ from plc.errors import InputError
 from plc.model.samples import whole_number
 from plc.playout.delay import DelayLimits
 from plc.stream.settings import Settings
-from transports.curve import Keys
 from transports.endpoint import Endpoint
 from transports.packet import AudioFormat
-from transports.payloads import PayloadMap
+from transports.rtp.payloads import PayloadMap
+from transports.zeromq.curve import Keys
 
 STREAM_FIELD = "{stream}"
 MAX_STREAMS, MAX_WORKERS, MAX_EXPIRY_S = 10_000, 64, 3600.0

@@ -13,14 +13,15 @@ from plc.relay.config import STREAM_FIELD, RelayConfig
 from plc.relay.packet_sinks import RtpSink, ZeroMqSink
 from plc.relay.sender import outgoing_format
 from plc.relay.sinks import BareSink, FileSink, Sink, SpeakerSink
-from transports import bare, udp
-from transports.atomic import write_text
+from transports import udp
 from transports.device import find_device
-from transports.files import AudioWriter, refuse_overwrite
+from transports.files.atomic import write_text
+from transports.files.audio import AudioWriter, refuse_overwrite
 from transports.packet import Address, AudioFormat
-from transports.payloads import with_defaults, write_sdp
-from transports.rtp_audio import RtpEncoder
-from transports.zeromq import Publisher
+from transports.rtp.messages import RtpEncoder
+from transports.rtp.payloads import with_defaults, write_sdp
+from transports.zeromq import raw_pcm
+from transports.zeromq.sockets import Publisher
 
 # A next relay that was started at the same moment gets this long to subscribe.
 _SUBSCRIBER_WAIT_S = 2.0
@@ -81,7 +82,7 @@ class Output:
     def sink(self) -> Sink:
         """A new call's own sink."""
         config = self._config
-        send = bare.write_stdout if self._publisher is None else self._publisher.send
+        send = raw_pcm.write_stdout if self._publisher is None else self._publisher.send
         if config.sink.kind == "pipe" or config.raw_out:
             return BareSink(send, config.raw_out or "s16le", self.dropped, self._notify)
         match config.sink.kind:

@@ -9,9 +9,9 @@ from plc.relay.audio_input import marker
 from plc.relay.config import RelayConfig
 from plc.relay.sender import outgoing_format
 from plc.relay.sinks import Sink
-from transports import wire
 from transports.packet import Address, AudioFormat, Message, Packet
-from transports.rtp_audio import RtpEncoder, samples_that_fit
+from transports.rtp.messages import RtpEncoder, samples_that_fit
+from transports.zeromq import wire
 
 # A break in the output that is longer than this shows in its timestamps.
 _BREAK_S = 0.05

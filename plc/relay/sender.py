@@ -13,16 +13,18 @@ import numpy as np
 from plc.errors import InputError
 from plc.relay.audio_input import marker, packets
 from plc.relay.feeder import Feeder
-from transports import pcm, udp, wire
-from transports.curve import Keys
+from transports import udp
+from transports.codecs import pcm
 from transports.endpoint import Endpoint
 from transports.errors import TransportError
 from transports.impair import Network
 from transports.packet import AudioFormat, Message, Packet
-from transports.payloads import PayloadMap, with_defaults, write_sdp
-from transports.rtp import MAX_DATAGRAM_BYTES
-from transports.rtp_audio import RtpEncoder, rtp_format
-from transports.zeromq import Publisher
+from transports.rtp.header import MAX_DATAGRAM_BYTES
+from transports.rtp.messages import RtpEncoder, rtp_format
+from transports.rtp.payloads import PayloadMap, with_defaults, write_sdp
+from transports.zeromq import wire
+from transports.zeromq.curve import Keys
+from transports.zeromq.sockets import Publisher
 
 _POLL_S = 0.1
 

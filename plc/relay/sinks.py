@@ -9,9 +9,9 @@ from pathlib import Path
 from plc.playout.track import Block
 from plc.relay.config import STREAM_FIELD, RelayConfig
 from plc.relay.ledger import stream_name
-from transports import pcm
+from transports.codecs import pcm
 from transports.device import CUSHION_S, Speaker
-from transports.files import AudioWriter
+from transports.files.audio import AudioWriter
 from transports.packet import AudioFormat, Message
 
 # A block is late once a listener with one block of buffer, or this much, would have run dry.

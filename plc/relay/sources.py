@@ -11,13 +11,14 @@ from plc.relay.audio_input import AudioInput, marker, packets
 from plc.relay.captures import Capture
 from plc.relay.config import RelayConfig
 from plc.relay.feeder import Feeder
-from transports import udp, wire
-from transports.bare import Unpacker
+from transports import udp
 from transports.endpoint import join_host_port
 from transports.packet import AudioFormat, BadPacket, Message, Packet
-from transports.payloads import with_defaults
-from transports.rtp_audio import RtpDecoder
-from transports.zeromq import Subscriber
+from transports.rtp.messages import RtpDecoder
+from transports.rtp.payloads import with_defaults
+from transports.zeromq import wire
+from transports.zeromq.raw_pcm import Unpacker
+from transports.zeromq.sockets import Subscriber
 
 _PACKETS_A_SECOND = 50
 # Headerless bytes that resume after this long are taken to start with a whole sample.

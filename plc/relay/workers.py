@@ -30,7 +30,7 @@ from plc.relay.ledger import Record
 from plc.relay.output import Output
 from transports.errors import TransportError
 from transports.packet import Message
-from transports.zeromq import read_ready
+from transports.zeromq.sockets import read_ready
 
 _CHECK_S, _NEWS_S = 0.05, 0.5
 _QUEUED_BATCHES = 2000

@@ -10,7 +10,7 @@ from plc.stream.network import WEIGHTS
 from plc.training import streams
 from plc.training.examples import Example, Kind, examples
 from plc.training.fitting import fit
-from transports.atomic import replacing
+from transports.files.atomic import replacing
 
 _MUSIC_A_SPEECH_STREAM = 0.25  # music costs more to run, and its networks have less to learn
 

@@ -20,9 +20,11 @@ import soundfile
 from loopback import RelayProcess, machine
 from scipy.signal import resample_poly
 
-from transports import pcm, rtp, udp
+from transports import udp
+from transports.codecs import pcm
 from transports.endpoint import parse_endpoint
 from transports.impair import loss_flags
+from transports.rtp import header
 
 SIZE, PACKET_S, LOSS = 160, 0.02, 0.1
 SEARCH_STEP = 10
@@ -59,8 +61,8 @@ def holds(payloads: list[bytes], calls: int, workers: int, seconds: float) -> bo
                         time.sleep(wait_s)
                     if not lost[call][index]:
                         payload = payloads[(call * len(payloads) // calls + index) % len(payloads)]
-                        packet = rtp.RtpPacket(0, index, index * SIZE, call, payload)
-                        link.sendto(rtp.serialise(packet), address)
+                        packet = header.RtpPacket(0, index, index * SIZE, call, payload)
+                        link.sendto(header.serialise(packet), address)
                 heard += drain(link)
             cpu_s = relay.cpu_s() - cpu_s
     totals = relay.stats["totals"]

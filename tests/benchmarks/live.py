@@ -21,7 +21,7 @@ import zmq
 from loopback import PLC, RelayProcess, machine
 from scipy.signal import resample_poly
 
-from transports import wire
+from transports.zeromq import wire
 
 
 class Case(NamedTuple):

@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 import plc
-from transports import pcm, rtp
+from transports.codecs import pcm
+from transports.files.captures import read_datagrams
 from transports.packet import wrapped_difference
-from transports.pcap import read_datagrams
+from transports.rtp import header
 
 RATE, BLOCK = 8000, 160
 CAPTURES = ("linphone_opus_jitter.pcapng", "linphone_pcma_congested.pcapng")
@@ -40,7 +41,7 @@ def arrivals(path: Path) -> list[tuple[float, plc.Packet]]:
 def _read(path: Path, stand_in: np.ndarray | None = None) -> list[tuple[float, plc.Packet]]:
     found, first = [], None
     for datagram in read_datagrams(str(path), Counter()):
-        packet = rtp.parse(datagram.data)
+        packet = header.parse(datagram.data)
         first = packet.timestamp if first is None else first
         position = wrapped_difference(packet.timestamp, first, 32)
         if stand_in is None:

@@ -9,7 +9,7 @@ from plc.cli.main import main
 from plc.demo import live
 from plc.demo.keyboard import key_presses
 from tests.evaluate.cases import vowel
-from transports.files import AudioReader
+from transports.files.audio import AudioReader
 from transports.impair import Network
 
 PACKETS = np.split(vowel(packets=100).clean, 100)

@@ -11,7 +11,7 @@ import pytest
 import soundfile
 
 from tests.support import PLC, need_program
-from transports.traces import runs
+from transports.files.traces import runs
 
 RATE = 48_000
 

@@ -12,7 +12,7 @@ from plc.evaluate.corpus import Recipe, load_case
 from plc.evaluate.suite import Entry, read_suite
 from tests.evaluate.cases import vowel
 from tests.support import need, need_module, run_plc, shared
-from transports import pcm
+from transports.codecs import pcm
 from transports.errors import TransportError
 
 HEADER = "clip\tcondition\tpacket_size\ttrace\n"

@@ -3,8 +3,8 @@ import stat
 
 import pytest
 
-from transports.atomic import check_writable, replacing, write_text
 from transports.errors import TransportError
+from transports.files.atomic import check_writable, replacing, write_text
 
 
 def test_the_old_file_stays_until_success(tmp_path):

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from transports.errors import TransportError
-from transports.gaps import read_gaps
+from transports.files.gaps import read_gaps
 
 RATE, SAMPLES = 16_000, 32_000
 GAPS = [(8_000, 8_320), (20_160, 20_800)]

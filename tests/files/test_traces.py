@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import shared
-from transports import text
 from transports.errors import TransportError
-from transports.traces import fit_trace, parse_trace, read_trace
+from transports.files import text
+from transports.files.traces import fit_trace, parse_trace, read_trace
 
 FLAGS = [0, 0, 1, 0, 1, 1, 0, 0, 0, 1]
 

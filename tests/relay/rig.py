@@ -17,8 +17,8 @@ from plc.relay.audio_input import AudioInput
 from plc.relay.relay import Relay
 from plc.relay.sender import Sender, outgoing_format
 from tests.support import PLC
-from transports import rtp
 from transports.endpoint import parse_endpoint
+from transports.rtp import header
 
 LOOPBACK = "127.0.0.1"
 # Long enough for a first start, which compiles the engine, on a busy machine.
@@ -154,7 +154,7 @@ class Peer:
         self._thread.start()
 
     def send(self, data, url):
-        data = rtp.serialise(data) if isinstance(data, rtp.RtpPacket) else data
+        data = header.serialise(data) if isinstance(data, header.RtpPacket) else data
         self.link.sendto(data, (LOOPBACK, parse_endpoint(url).port))
 
     def _listen(self, each):
@@ -166,7 +166,7 @@ class Peer:
                     continue
                 return
             self.sources.add(source)
-            self.packets.append(rtp.parse(data))
+            self.packets.append(header.parse(data))
             if each:
                 each(self, data)
 

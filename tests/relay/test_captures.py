@@ -13,9 +13,10 @@ import pytest
 from plc.cli.main import main
 from tests.relay.rig import LOOPBACK, Peer, chord, read
 from tests.support import need_module, shared
-from transports import pcm, rtp
+from transports.codecs import pcm
 from transports.errors import TransportError
-from transports.pcap import read_datagrams
+from transports.files.captures import read_datagrams
+from transports.rtp import header
 
 L16 = ("--payload-type", "98=L16/48000/2")
 
@@ -69,7 +70,7 @@ def test_with_a_fixed_delay_a_clean_capture_gives_exactly_its_audio(
     name, flags, encoding, channels
 ):
     relay(real(name), "--delay-ms", 120, *flags)
-    payload = b"".join(rtp.parse(d.data).payload for d in read_datagrams(real(name), Counter()))
+    payload = b"".join(header.parse(d.data).payload for d in read_datagrams(real(name), Counter()))
     np.testing.assert_array_equal(read("out.wav"), pcm.decode(payload, encoding, channels))
 
 
@@ -94,8 +95,8 @@ def ip_packet(payload, version, port):
     udp = struct.pack(">HHHH", port, 5004, 8 + len(payload), 0) + payload
     if version == 6:
         return struct.pack(">IHBB", 6 << 28, len(udp), 17, 64) + (bytes(15) + b"\1") * 2 + udp
-    header = struct.pack(">BBHIBBH", 0x45, 0, 20 + len(udp), 0, 64, 17, 0)
-    return header + socket.inet_aton(LOOPBACK) * 2 + udp
+    ip_header = struct.pack(">BBHIBBH", 0x45, 0, 20 + len(udp), 0, 64, 17, 0)
+    return ip_header + socket.inet_aton(LOOPBACK) * 2 + udp
 
 
 LINKS = {
@@ -113,19 +114,19 @@ def write_capture(path, starts_s, link="Ethernet", version=4):
     """Half a second of PCMA for each SSRC in `starts_s`, among other traffic."""
     import dpkt
 
-    link_type, header = LINKS[link]
+    link_type, link_header = LINKS[link]
     payload = pcm.encode(chord(0.5), "pcma")
     datagrams = [(0.0, b"\x80\x00 looks like RTP, but comes once", 53), (0.1, b"INVITE", 5060)]
     for ssrc, start_s in starts_s.items():
         for k in range(25):
-            packet = rtp.RtpPacket(8, k, k * 160, ssrc, payload[k * 160 :][:160])
-            datagrams.append((start_s + k / 50, rtp.serialise(packet), 4000 + ssrc))
+            packet = header.RtpPacket(8, k, k * 160, ssrc, payload[k * 160 :][:160])
+            datagrams.append((start_s + k / 50, header.serialise(packet), 4000 + ssrc))
     with open(path, "wb") as file:
         writer = (dpkt.pcapng if path.endswith("ng") else dpkt.pcap).Writer(
             file, linktype=link_type
         )
         for time_s, data, port in sorted(datagrams):
-            frame = header(b"\x86\xdd" if version == 6 else b"\x08\0") + ip_packet(
+            frame = link_header(b"\x86\xdd" if version == 6 else b"\x08\0") + ip_packet(
                 data, version, port
             )
             writer.writepkt(frame, 1e9 + time_s)

@@ -32,9 +32,10 @@ from tests.relay.rig import (
     wait_for,
 )
 from tests.support import PLC, ROOT, need
-from transports import pcm, rtp
+from transports.codecs import pcm
 from transports.errors import TransportError
-from transports.files import AudioWriter
+from transports.files.audio import AudioWriter
+from transports.rtp import header
 
 
 @pytest.fixture(autouse=True)
@@ -121,7 +122,7 @@ def test_a_codec_that_cannot_be_decoded_is_named_and_fails_the_run():
     with relay_process("--from", "rtp://:0", "--to", "out.wav") as relay, Peer() as peer:
         url = relay.ready()["from"]
         for k in range(3):
-            peer.send(rtp.RtpPacket(9, k, k * 160, 1, bytes(160)), url)
+            peer.send(header.RtpPacket(9, k, k * 160, 1, bytes(160)), url)
         assert "G722" in wait_for(lambda: relay.events("notice"))[0]["message"]
         relay.stop(allowed=(1,))
     assert stats()["dropped"] == {"unsupported": 3} and not Path("out.wav").exists()
@@ -162,7 +163,7 @@ def test_a_hundred_thousand_bad_datagrams_neither_stop_a_stream_nor_grow_memory(
     with relay_process(*words) as relay, Peer() as good, Peer() as noisy:
         url, sizes_kb = relay.ready()["from"], []
         for k in range(2000):
-            good.send(rtp.RtpPacket(0, k, k * 160, 1, payload[k * 160 :][:160]), url)
+            good.send(header.RtpPacket(0, k, k * 160, 1, payload[k * 160 :][:160]), url)
             for _ in range(50):  # half of them pass for PCMU from a new sender
                 noisy.send(draw.choice((b"", b"\x80\0")) + draw.randbytes(draw.randrange(200)), url)
             wait_for_empty_queue(url)

@@ -12,7 +12,7 @@ import soundfile
 
 from tests.relay.rig import Process, chord, plc_process, read, relaying, send_file, wait_for
 from tests.support import need, need_program, run_plc
-from transports import pcm
+from transports.codecs import pcm
 
 RATE = 48_000
 

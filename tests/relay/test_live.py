@@ -23,8 +23,10 @@ from tests.relay.rig import (
     send_file,
     wait_for,
 )
-from transports import pcm, rtp, wire
+from transports.codecs import pcm
 from transports.impair import Network
+from transports.rtp import header
+from transports.zeromq import wire
 
 ZEROMQ, RTP = ("--from", "tcp://:0"), ("--from", "rtp://:0")
 
@@ -98,8 +100,10 @@ def test_g711_bytes_and_dtmf_cross_from_rtp_to_zeromq_and_back():
         relaying(*RTP, "--to", back.source_url, "--idle-exit", 0.5, *PATIENT) as there,
     ):
         for k in range(10):
-            peer.send(rtp.RtpPacket(0, k, k * 160, 9, payload[k * 160 :][:160]), there.source_url)
-        peer.send(rtp.RtpPacket(101, 10, 1600, 9, event), there.source_url)
+            peer.send(
+                header.RtpPacket(0, k, k * 160, 9, payload[k * 160 :][:160]), there.source_url
+            )
+        peer.send(header.RtpPacket(101, 10, 1600, 9, event), there.source_url)
     assert b"".join(p.payload for p in peer.packets if p.payload_type == 0) == payload
     assert [p.payload for p in peer.packets if p.payload_type == 101] == [event]
 
@@ -119,7 +123,9 @@ def test_each_caller_gets_its_reply_from_the_port_that_it_called(workers):
     with Peer() as one, Peer() as two, relaying(*RTP, *words) as relay:
         for k in range(10):
             for ssrc, peer in enumerate((one, two)):
-                peer.send(rtp.RtpPacket(8, k, k * 160, ssrc, bytes([ssrc]) * 160), relay.source_url)
+                peer.send(
+                    header.RtpPacket(8, k, k * 160, ssrc, bytes([ssrc]) * 160), relay.source_url
+                )
     for ssrc, peer in enumerate((one, two)):
         assert [(p.ssrc, p.payload) for p in peer.packets] == [(ssrc, bytes([ssrc]) * 160)] * 10
         assert [f"rtp://{host}:{port}" for host, port in peer.sources] == [relay.source_url]

@@ -14,10 +14,11 @@ from plc.relay.sender import pace
 from plc.relay.sinks import SpeakerSink
 from plc.stream.concealer import Concealer
 from tests.relay.rig import chord, config
-from transports import pcm, rtp
+from transports.codecs import pcm
 from transports.device import CUSHION_S
-from transports.payloads import with_defaults
-from transports.rtp_audio import RtpDecoder, RtpEncoder
+from transports.rtp import header
+from transports.rtp.messages import RtpDecoder, RtpEncoder
+from transports.rtp.payloads import with_defaults
 
 HOME, ELSEWHERE = ("127.0.0.1", 4000), ("127.0.0.1", 4002)
 
@@ -33,7 +34,7 @@ def call(seconds, *, ssrc=1, lose=(), start_s=0.0, address=HOME, payload=None):
 
 
 def datagram(sequence, timestamp, payload, payload_type=0, ssrc=1):
-    return rtp.serialise(rtp.RtpPacket(payload_type, sequence, timestamp, ssrc, payload))
+    return header.serialise(header.RtpPacket(payload_type, sequence, timestamp, ssrc, payload))
 
 
 class Bench:
@@ -46,7 +47,7 @@ class Bench:
         self.decoder = RtpDecoder(payloads)
 
         def keep(data, _address):
-            self.sent.append((self.now_s, rtp.parse(data)))
+            self.sent.append((self.now_s, header.parse(data)))
 
         def make_sink():
             return sink or RtpSink(settings, RtpEncoder(payloads), keep, lambda _: None)

@@ -12,7 +12,7 @@ import pytest
 
 from tests.relay.rig import Peer, Process, clip, free_port, is_listening_on_udp, read, wait_for
 from tests.support import PLC, ROOT, need, need_program
-from transports import pcm
+from transports.codecs import pcm
 
 PAGE = (ROOT / "docs/voip.md").read_text()
 RECIPES = dict(re.findall(r"^## ([^\n]+)\n[^#]*?```sh\n(.*?)```", PAGE, re.DOTALL | re.MULTILINE))

@@ -11,18 +11,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import ROOT
-from transports import pcm, rtp, wire
+from transports.codecs import pcm
 from transports.endpoint import parse_endpoint
 from transports.errors import TransportError
 from transports.packet import AudioFormat, BadPacket, Message, Packet
-from transports.payloads import (
+from transports.rtp import header
+from transports.rtp.messages import RtpDecoder, samples_that_fit
+from transports.rtp.payloads import (
     DEFAULT_PAYLOADS,
     Codec,
     named_payloads,
     parse_sdp,
     write_sdp,
 )
-from transports.rtp_audio import RtpDecoder, samples_that_fit
+from transports.zeromq import wire
 
 quick = settings(max_examples=150, deadline=None, derandomize=True)
 PEER = ("127.0.0.1", 4000)
@@ -123,17 +125,17 @@ def test_rtp_is_stripped_of_csrcs_extension_and_padding(payload, csrcs, words, p
     if words is not None:
         data += struct.pack(">HH", 0xBEDE, words) + b"extn" * words
     data += payload + bytes([padding]) * padding
-    expected = rtp.RtpPacket(8, 65535, 2**32 - 1, 5, payload, marker)
-    assert rtp.parse(data) == expected == rtp.parse(rtp.serialise(expected))
+    expected = header.RtpPacket(8, 65535, 2**32 - 1, 5, payload, marker)
+    assert header.parse(data) == expected == header.parse(header.serialise(expected))
 
 
 def decoded(decoder, *packets, address=PEER):
-    return [m for each in packets for m in decoder.decode(rtp.serialise(each), address, 0.0)]
+    return [m for each in packets for m in decoder.decode(header.serialise(each), address, 0.0)]
 
 
 def test_a_sender_is_believed_from_its_second_packet_and_loses_neither():
     decoder = RtpDecoder(DEFAULT_PAYLOADS)
-    first, far, near = (rtp.RtpPacket(0, number, 0, 1, b"\xff") for number in (9000, 5, 7))
+    first, far, near = (header.RtpPacket(0, number, 0, 1, b"\xff") for number in (9000, 5, 7))
     assert decoded(decoder, first, far) == []
     assert decoded(decoder, near, address=("127.0.0.1", 4002)) == []
     assert [message.packet.sequence for message in decoded(decoder, near)] == [5, 7]
@@ -146,7 +148,7 @@ def test_a_sender_is_believed_from_its_second_packet_and_loses_neither():
 def test_a_codec_is_refused_once_by_name_or_number(number, words):
     said = []
     decoder = RtpDecoder(DEFAULT_PAYLOADS, said.append)
-    assert decoded(decoder, *(rtp.RtpPacket(number, k, 0, 1, b"abcd") for k in range(5))) == []
+    assert decoded(decoder, *(header.RtpPacket(number, k, 0, 1, b"abcd") for k in range(5))) == []
     assert len(said) == 1 and words in said[0]
     assert decoder.dropped == {"unsupported": 5}
 
@@ -229,7 +231,9 @@ def test_fuzzed_messages_parse_to_sane_packets_or_are_refused():
 def test_fuzzed_datagrams_are_all_delivered_or_counted():
     decoder = RtpDecoder(DEFAULT_PAYLOADS | {96: Codec("L24", 48000, 2)})
     types = (0, 10, 13, 96, 101)
-    seeds = [rtp.serialise(rtp.RtpPacket(type_, type_ % 7, 0, 1, bytes(12))) for type_ in types]
+    seeds = [
+        header.serialise(header.RtpPacket(type_, type_ % 7, 0, 1, bytes(12))) for type_ in types
+    ]
     seeds.append(b"\xb2" + seeds[0][1:] + b"\0\1" * 6)
     delivered = sum(len(decoder.decode(data, PEER, 0.0)) for data in mutants(seeds, 40_000))
     assert delivered > 10_000 and {"foreign", "malformed", "rtcp"} <= set(decoder.dropped)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from tests.support import need_program
-from transports import pcm
-from transports.bare import Unpacker
+from transports.codecs import pcm
 from transports.packet import AudioFormat
+from transports.zeromq.raw_pcm import Unpacker
 
 INTEGERS = [name for name in pcm.SAMPLE_BYTES if not name.startswith("f")]
 EVERY_BYTE = bytes(range(256)) * 3 + np.random.default_rng(0).bytes(2400)

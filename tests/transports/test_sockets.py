@@ -8,10 +8,10 @@ import zmq
 import zmq.auth
 
 from transports import udp
-from transports.curve import load_keys, write_key_pair
 from transports.endpoint import parse_endpoint
 from transports.errors import TransportError
-from transports.zeromq import HANG_UP_BYTES, Publisher, Subscriber
+from transports.zeromq.curve import load_keys, write_key_pair
+from transports.zeromq.sockets import HANG_UP_BYTES, Publisher, Subscriber
 
 ANY_PORT = parse_endpoint("tcp://:0")
 

@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 import soundfile
 
-from transports import mp3
-from transports.atomic import PathLike, replacing, write_failure
 from transports.errors import TransportError
+from transports.files import mp3
+from transports.files.atomic import PathLike, replacing, write_failure
 from transports.packet import AudioFormat
 
 FORMATS = {

@@ -10,7 +10,7 @@ import zmq
 from zmq.utils import z85
 
 from transports.errors import TransportError
-from transports.text import read_text
+from transports.files.text import read_text
 
 _KEY_LINE = re.compile(r"""^\s*(public|secret)-key\s*=\s*["']?([^\s"']*)""", re.MULTILINE)
 _Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")

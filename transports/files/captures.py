@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from transports.errors import TransportError
-from transports.files import check_readable
+from transports.files.audio import check_readable
 from transports.packet import Address
 
 # What dpkt raises on damaged input.

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from transports.atomic import PathLike
 from transports.errors import TransportError
-from transports.files import check_readable
+from transports.files.atomic import PathLike
+from transports.files.audio import check_readable
 
 MAX_TEXT_BYTES = 64 * 2**20
 _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's

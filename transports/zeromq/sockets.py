@@ -13,10 +13,10 @@ from typing import Any, Self
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from transports.curve import Keys
 from transports.endpoint import Endpoint, cannot_listen, join_host_port, resolve, resolve_peer
 from transports.errors import TransportError
-from transports.wire import MAX_MESSAGE_BYTES
+from transports.zeromq.curve import Keys
+from transports.zeromq.wire import MAX_MESSAGE_BYTES
 
 # libzmq hangs up on a peer whose message passes this, so it lies well above what we count and drop.
 HANG_UP_BYTES = 4 * MAX_MESSAGE_BYTES

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from transports import pcm
+from transports.codecs import pcm
 from transports.errors import TransportError
 from transports.packet import AudioFormat
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from transports.errors import TransportError
+from transports.files.text import quoted, read_text
 from transports.packet import AudioFormat
-from transports.text import quoted, read_text
 
 EVENT, NOISE = "telephone-event", "CN"
 ENCODINGS = {"PCMU": "pcmu", "PCMA": "pcma", "L16": "s16be", "L24": "s24be"}

@@ -4,11 +4,11 @@ import math
 import re
 from dataclasses import dataclass
 
-from transports import text as texts
-from transports import traces
-from transports.atomic import PathLike
 from transports.errors import TransportError
-from transports.text import Line, line_error, quoted
+from transports.files import text as texts
+from transports.files import traces
+from transports.files.atomic import PathLike
+from transports.files.text import Line, line_error, quoted
 
 _ROLES = {
     "start": {"start", "begin", "beginning", "from", "onset", "tmin"},

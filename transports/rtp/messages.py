@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from transports import pcm, rtp
+from transports.codecs import pcm
 from transports.packet import (
     MAX_PACKET_S,
     MAX_RATE_HZ,
@@ -19,7 +19,8 @@ from transports.packet import (
     Packet,
     wrapped_difference,
 )
-from transports.payloads import (
+from transports.rtp import header
+from transports.rtp.payloads import (
     ENCODINGS,
     EVENT,
     NOISE,
@@ -28,7 +29,7 @@ from transports.payloads import (
     payload_type_for,
     refusal,
 )
-from transports.wire import EVENT_BYTES
+from transports.zeromq.wire import EVENT_BYTES
 
 MAX_SENDERS = 4096
 # What fits a 1500-byte link under IPv6, UDP and RTP headers.
@@ -55,12 +56,12 @@ class RtpDecoder:
         self._payloads, self._refused = payloads, refused
         # Two tables, so that a flood of strangers cannot push out a known sender.
         self._senders: OrderedDict[tuple[Address, int], _Sender] = OrderedDict()
-        self._strangers: OrderedDict[tuple[Address, int], tuple[rtp.RtpPacket, float]]
+        self._strangers: OrderedDict[tuple[Address, int], tuple[header.RtpPacket, float]]
         self._strangers = OrderedDict()
 
     def decode(self, data: bytes, address: Address, arrival_s: float) -> list[Message]:
         try:
-            packet = rtp.parse(data)
+            packet = header.parse(data)
         except BadPacket as error:
             self.dropped[error.reason] += 1
             return []
@@ -76,8 +77,8 @@ class RtpDecoder:
         return [message for message in messages if message is not None]
 
     def _confirm(
-        self, key: tuple[Address, int], packet: rtp.RtpPacket, arrival_s: float
-    ) -> tuple[rtp.RtpPacket, float] | None:
+        self, key: tuple[Address, int], packet: header.RtpPacket, arrival_s: float
+    ) -> tuple[header.RtpPacket, float] | None:
         first = self._strangers.pop(key, None)
         if first is not None:
             if 0 < abs(wrapped_difference(packet.sequence, first[0].sequence, 16)) <= _NEAR_PACKETS:
@@ -93,7 +94,7 @@ class RtpDecoder:
         return None
 
     def _interpret(
-        self, sender: _Sender, packet: rtp.RtpPacket, arrival_s: float, address: Address
+        self, sender: _Sender, packet: header.RtpPacket, arrival_s: float, address: Address
     ) -> Message | None:
         try:
             message = self._read_payload(sender.format, packet)
@@ -108,7 +109,7 @@ class RtpDecoder:
         message.address, message.arrival_s = address, arrival_s
         return message
 
-    def _read_payload(self, known: AudioFormat | None, packet: rtp.RtpPacket) -> Message:
+    def _read_payload(self, known: AudioFormat | None, packet: header.RtpPacket) -> Message:
         number, sequence, timestamp, ssrc, payload, _ = packet
         codec = self._payloads.get(number)
         form = codec and codec.format
@@ -182,4 +183,4 @@ class RtpEncoder:
         else:
             number, payload = event_type, message.event or b""
         numbers = (packet.sequence, packet.timestamp, packet.stream_id)
-        return rtp.serialise(rtp.RtpPacket(number, *numbers, payload, marker))
+        return header.serialise(header.RtpPacket(number, *numbers, payload, marker))

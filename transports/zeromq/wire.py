@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from transports import pcm
+from transports.codecs import pcm
 from transports.errors import TransportError
 from transports.packet import MAX_PACKET_S, AudioFormat, BadPacket, Message, Packet
 

@@ -1,0 +1,1 @@
+"""Files: audio, captures, loss traces and gap lists, and writing them whole."""

@@ -1,0 +1,1 @@
+"""Audio over ZeroMQ: the wire format, raw PCM, sockets and CURVE keys."""
