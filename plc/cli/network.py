@@ -70,7 +70,7 @@ def add_key_options(parser: argparse.ArgumentParser) -> None:
 
 
 def raw_format(args: argparse.Namespace, is_microphone: bool) -> "AudioFormat | None":
-    from plc.relay.audio_input import MICROPHONE_FORMAT
+    from plc.relay.io.audio_input import MICROPHONE_FORMAT
     from transports.packet import AudioFormat
 
     if (args.from_raw, args.rate, args.channels) == (None, None, None):

@@ -79,10 +79,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from plc.relay.metrics import Metrics
-    from plc.relay.output import Rehearsal
+    from plc.relay.io.output import Rehearsal
     from plc.relay.relay import Relay
-    from plc.relay.status import Status, describe
+    from plc.relay.report.metrics import Metrics
+    from plc.relay.report.status import Status, describe
     from transports.files.atomic import replacing, write_text
 
     config = _config(args)
@@ -131,7 +131,7 @@ def _config(args: argparse.Namespace) -> "RelayConfig":
     from plc.relay.config import RelayConfig
     from plc.stream.settings import Settings
     from transports.endpoint import parse_endpoint
-    from transports.rtp.payloads import named_payloads
+    from transports.rtp.sdp import named_payloads
 
     source, sink = parse_endpoint(args.source), parse_endpoint(args.to)
     if args.packet_ms is not None:

@@ -11,9 +11,9 @@ from plc.errors import InputError
 from transports.errors import TransportError
 
 if TYPE_CHECKING:
-    from plc.relay.audio_input import AudioInput
+    from plc.relay.io.audio_input import AudioInput
+    from plc.relay.report.status import Status
     from plc.relay.sender import Sender
-    from plc.relay.status import Status
 
 EXAMPLE = "plc send talk.wav --to tcp://127.0.0.1:5555 --loss 0.1"
 _SILENT_WAIT_S = 2.0
@@ -48,13 +48,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from plc.relay.audio_input import AudioInput
+    from plc.relay.io.audio_input import AudioInput
+    from plc.relay.report.status import Status
     from plc.relay.sender import Sender, outgoing_format
-    from plc.relay.status import Status
     from transports.endpoint import parse_endpoint
     from transports.impair import Network
     from transports.rtp.messages import samples_that_fit
-    from transports.rtp.payloads import named_payloads
+    from transports.rtp.sdp import named_payloads
 
     source, to = parse_endpoint(args.source), parse_endpoint(args.to)
     _check(args, to.kind)
@@ -131,7 +131,7 @@ def _loss(
 def _get_ready(
     args: argparse.Namespace, sender: "Sender", rtp: bool, status: "Status", stop: threading.Event
 ) -> None:
-    from plc.relay.ledger import stream_name
+    from plc.relay.report.ledger import stream_name
     from transports.files.atomic import write_text
 
     if args.sdp_out:

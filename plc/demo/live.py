@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from plc.playout.receiver import Receiver
-from plc.relay.audio_input import marker
+from plc.relay.io.audio_input import marker
 from transports.device import CUSHION_S, Speaker
 from transports.files.audio import AudioReader
 from transports.impair import Network, endless_loss

@@ -16,7 +16,7 @@ from plc.evaluate.case import Case
 from plc.playout.receiver import warm_up
 from plc.playout.stats import ReceiverStats
 from plc.playout.track import Track
-from plc.relay.audio_input import marker, packets
+from plc.relay.io.audio_input import marker, packets
 from transports.endpoint import LOOPBACK, parse_endpoint
 from transports.errors import TransportError
 from transports.impair import Network

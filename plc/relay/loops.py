@@ -3,9 +3,9 @@
 import math
 import time
 
-from plc.relay.hub import Hub
-from plc.relay.sources import Source
-from plc.relay.workers import Pool
+from plc.relay.calls.hub import Hub
+from plc.relay.calls.workers import Pool
+from plc.relay.io.sources import Source
 
 _POLL_S = 0.05
 

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 from plc.playout.receiver import warm_up
+from plc.relay.calls.hub import Hub
+from plc.relay.calls.workers import Pool
 from plc.relay.config import RelayConfig
-from plc.relay.hub import Hub
-from plc.relay.ledger import Ledger, Record
+from plc.relay.io.output import Output
+from plc.relay.io.sources import open_source
 from plc.relay.loops import Live, Replay
-from plc.relay.output import Output
-from plc.relay.sources import open_source
-from plc.relay.workers import Pool
+from plc.relay.report.ledger import Ledger, Record
 from transports.errors import TransportError
 
 REPORT_EVERY_S = 1.0

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plc.errors import InputError
-from plc.relay.audio_input import marker, packets
-from plc.relay.feeder import Feeder
+from plc.relay.io.audio_input import marker, packets
+from plc.relay.io.feeder import Feeder
 from transports import udp
 from transports.codecs import pcm
 from transports.endpoint import Endpoint
@@ -21,7 +21,8 @@ from transports.impair import Network
 from transports.packet import AudioFormat, Message, Packet
 from transports.rtp.header import MAX_DATAGRAM_BYTES
 from transports.rtp.messages import RtpEncoder, rtp_format
-from transports.rtp.payloads import PayloadMap, with_defaults, write_sdp
+from transports.rtp.payloads import PayloadMap, with_defaults
+from transports.rtp.sdp import write_sdp
 from transports.zeromq import wire
 from transports.zeromq.curve import Keys
 from transports.zeromq.sockets import Publisher

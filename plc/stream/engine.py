@@ -11,7 +11,7 @@ from plc.stream.ring import within_bounds
 from plc.stream.scene import Scene
 from plc.stream.settings import Settings
 
-_FUTURE_S = 0.05  # all that is read of later audio
+FUTURE_S = 0.05  # all that is read of later audio
 _REFIT_S = 0.01  # a gap this soon after the last fit reuses its model
 _REPAIR_S = 0.1  # a fill further back than this hardly affects the next
 _SWITCH_S = 0.003  # from one plan to a better one, within a gap
@@ -109,7 +109,7 @@ class Engine:
 
     def _first_received(self, later: np.ndarray, within: int) -> tuple[int, np.ndarray]:
         """Where the first unbroken audio in `later` starts, if `within` reach, and that audio."""
-        most = round(_FUTURE_S * self._rate)
+        most = round(FUTURE_S * self._rate)
         received = np.isfinite(later[: max(0, within) + most]).all(axis=1)
         if not received[: max(0, within)].any():
             return 0, self._nothing

@@ -13,7 +13,7 @@ import soundfile
 
 from plc.cli import relay as relay_command
 from plc.cli.main import build_parser
-from plc.relay.audio_input import AudioInput
+from plc.relay.io.audio_input import AudioInput
 from plc.relay.relay import Relay
 from plc.relay.sender import Sender, outgoing_format
 from tests.support import PLC

@@ -237,7 +237,7 @@ def test_without_portaudio_only_the_devices_are_refused(tmp_path, monkeypatch, c
 
 def test_a_recording_that_outgrows_its_file_goes_on_in_the_next(monkeypatch):
     audio = clip("in.wav", 1)
-    monkeypatch.setattr("plc.relay.sinks.MAX_FILE_BYTES", 6400)
+    monkeypatch.setattr("plc.relay.io.sinks.MAX_FILE_BYTES", 6400)
     assert main(["relay", "--from", "in.wav", "--to", "out.wav"]) == 0
     parts = [read(name) for name in ("out.wav", "out.2.wav", "out.3.wav")]
     np.testing.assert_array_equal(np.concatenate(parts), audio)

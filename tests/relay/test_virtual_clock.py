@@ -8,10 +8,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from plc.relay.hub import Hub
-from plc.relay.packet_sinks import RtpSink
+from plc.relay.calls.hub import Hub
+from plc.relay.io.packet_sinks import RtpSink
+from plc.relay.io.sinks import SpeakerSink
 from plc.relay.sender import pace
-from plc.relay.sinks import SpeakerSink
 from plc.stream.concealer import Concealer
 from tests.relay.rig import chord, config
 from transports.codecs import pcm
@@ -213,7 +213,7 @@ def test_the_relay_follows_a_sound_card_whose_clock_is_off(monkeypatch, ppm):
     card = Card(
         sample_rate=8000, start_s=0, written_s=0, underruns=0, overruns=0, finish=lambda: None
     )
-    monkeypatch.setattr("plc.relay.sinks.Speaker", lambda *_: card)
+    monkeypatch.setattr("plc.relay.io.sinks.Speaker", lambda *_: card)
     bench = Bench(sink=SpeakerSink(None, {"speaker_underruns": 0, "unsent": 0}))
     [record] = bench.run(call(60)).ended
     assert (

@@ -17,13 +17,8 @@ from transports.errors import TransportError
 from transports.packet import AudioFormat, BadPacket, Message, Packet
 from transports.rtp import header
 from transports.rtp.messages import RtpDecoder, samples_that_fit
-from transports.rtp.payloads import (
-    DEFAULT_PAYLOADS,
-    Codec,
-    named_payloads,
-    parse_sdp,
-    write_sdp,
-)
+from transports.rtp.payloads import DEFAULT_PAYLOADS, PayloadType
+from transports.rtp.sdp import named_payloads, parse_sdp, write_sdp
 from transports.zeromq import wire
 
 quick = settings(max_examples=150, deadline=None, derandomize=True)
@@ -156,11 +151,11 @@ def test_a_codec_is_refused_once_by_name_or_number(number, words):
 def test_the_users_map_wins_over_the_sdp_and_the_static_types(tmp_path):
     (tmp_path / "call.sdp").write_bytes(SDP.replace("\n", "\r\n").encode("utf-16"))
     assert named_payloads(["10=L16/8000", "96=L16/16000"], str(tmp_path / "call.sdp")) == {
-        8: Codec("PCMA", 8000),
-        10: Codec("L16", 8000),
-        96: Codec("L16", 16000),
-        100: Codec("telephone-event", 48000),
-        111: Codec("opus", 48000, 2),
+        8: PayloadType("PCMA", 8000),
+        10: PayloadType("L16", 8000),
+        96: PayloadType("L16", 16000),
+        100: PayloadType("telephone-event", 48000),
+        111: PayloadType("opus", 48000, 2),
     }
 
 
@@ -181,7 +176,7 @@ def test_an_sdp_that_cannot_be_used_says_why(text, words):
 
 
 def test_our_sdp_reads_back():
-    payloads = {97: Codec("L24", 96000, 8), 101: Codec("telephone-event", 96000)}
+    payloads = {97: PayloadType("L24", 96000, 8), 101: PayloadType("telephone-event", 96000)}
     text = write_sdp("::1", 5006, payloads)
     assert "c=IN IP6 ::1\r\n" in text and parse_sdp(text, "ours") == payloads
 
@@ -229,7 +224,7 @@ def test_fuzzed_messages_parse_to_sane_packets_or_are_refused():
 
 
 def test_fuzzed_datagrams_are_all_delivered_or_counted():
-    decoder = RtpDecoder(DEFAULT_PAYLOADS | {96: Codec("L24", 48000, 2)})
+    decoder = RtpDecoder(DEFAULT_PAYLOADS | {96: PayloadType("L24", 48000, 2)})
     types = (0, 10, 13, 96, 101)
     seeds = [
         header.serialise(header.RtpPacket(type_, type_ % 7, 0, 1, bytes(12))) for type_ in types

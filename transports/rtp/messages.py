@@ -24,8 +24,8 @@ from transports.rtp.payloads import (
     ENCODINGS,
     EVENT,
     NOISE,
-    Codec,
     PayloadMap,
+    PayloadType,
     payload_type_for,
     refusal,
 )
@@ -167,8 +167,8 @@ class RtpEncoder:
 
     def offer(self, form: AudioFormat) -> PayloadMap:
         """The payload types of a stream in `form`: its audio, then its telephone events."""
-        audio = Codec(_CODEC_NAMES[form.encoding], form.sample_rate, form.channels)
-        event = Codec(EVENT, form.sample_rate)
+        audio = PayloadType(_CODEC_NAMES[form.encoding], form.sample_rate, form.channels)
+        event = PayloadType(EVENT, form.sample_rate)
         # Peers keep their one event type whatever the audio's clock rate.
         events = [number for number, codec in self._payloads.items() if codec.name == EVENT]
         if events and event not in self._payloads.values():

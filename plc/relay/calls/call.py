@@ -10,8 +10,8 @@ from plc.playout.stats import ReceiverStats
 from plc.playout.switch import STRAGGLERS_S, Switch
 from plc.playout.track import Block, Track
 from plc.relay.config import RelayConfig
-from plc.relay.ledger import Record
-from plc.relay.sinks import Sink
+from plc.relay.io.sinks import Sink
+from plc.relay.report.ledger import Record
 from transports.endpoint import join_host_port
 from transports.packet import Message
 

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from plc.relay.call import Call, Clock
+from plc.relay.calls.call import Call, Clock
 from plc.relay.config import RelayConfig
-from plc.relay.ledger import Record
-from plc.relay.sinks import Sink
+from plc.relay.io.sinks import Sink
+from plc.relay.report.ledger import Record
 from transports.packet import Message
 
 

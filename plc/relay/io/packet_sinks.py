@@ -5,10 +5,10 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from plc.playout.track import Block
-from plc.relay.audio_input import marker
 from plc.relay.config import RelayConfig
+from plc.relay.io.audio_input import marker
+from plc.relay.io.sinks import Sink
 from plc.relay.sender import outgoing_format
-from plc.relay.sinks import Sink
 from transports.packet import Address, AudioFormat, Message, Packet
 from transports.rtp.messages import RtpEncoder, samples_that_fit
 from transports.zeromq import wire

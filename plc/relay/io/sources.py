@@ -7,10 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 
-from plc.relay.audio_input import AudioInput, marker, packets
-from plc.relay.captures import Capture
 from plc.relay.config import RelayConfig
-from plc.relay.feeder import Feeder
+from plc.relay.io.audio_input import AudioInput, marker, packets
+from plc.relay.io.captures import Capture
+from plc.relay.io.feeder import Feeder
 from transports import udp
 from transports.endpoint import join_host_port
 from transports.packet import AudioFormat, BadPacket, Message, Packet

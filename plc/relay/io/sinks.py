@@ -8,7 +8,7 @@ from pathlib import Path
 
 from plc.playout.track import Block
 from plc.relay.config import STREAM_FIELD, RelayConfig
-from plc.relay.ledger import stream_name
+from plc.relay.report.ledger import stream_name
 from transports.codecs import pcm
 from transports.device import CUSHION_S, Speaker
 from transports.files.audio import AudioWriter

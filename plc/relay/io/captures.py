@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from plc.errors import InputError
 from plc.relay.config import STREAM_FIELD, RelayConfig
-from plc.relay.ledger import stream_name
+from plc.relay.report.ledger import stream_name
 from transports.endpoint import join_host_port
 from transports.files.captures import read_datagrams
 from transports.packet import Address, AudioFormat, Message

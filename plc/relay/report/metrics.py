@@ -5,7 +5,7 @@ from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import Any, Self
 
-from plc.relay.ledger import Record
+from plc.relay.report.ledger import Record
 from transports.endpoint import cannot_listen, join_host_port, resolve, split_host_port
 
 _MAX_CLIENTS, _CLIENT_TIMEOUT_S = 8, 3.0

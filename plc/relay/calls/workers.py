@@ -23,11 +23,11 @@ import zmq
 from plc.errors import InputError
 from plc.playout.receiver import warm_up
 from plc.playout.switch import STRAGGLERS_S
-from plc.relay.call import Clock
+from plc.relay.calls.call import Clock
+from plc.relay.calls.hub import Hub
 from plc.relay.config import RelayConfig
-from plc.relay.hub import Hub
-from plc.relay.ledger import Record
-from plc.relay.output import Output
+from plc.relay.io.output import Output
+from plc.relay.report.ledger import Record
 from transports.errors import TransportError
 from transports.packet import Message
 from transports.zeromq.sockets import read_ready

@@ -10,16 +10,17 @@ from contextlib import ExitStack, suppress
 
 from plc.errors import InputError
 from plc.relay.config import STREAM_FIELD, RelayConfig
-from plc.relay.packet_sinks import RtpSink, ZeroMqSink
+from plc.relay.io.packet_sinks import RtpSink, ZeroMqSink
+from plc.relay.io.sinks import BareSink, FileSink, Sink, SpeakerSink
 from plc.relay.sender import outgoing_format
-from plc.relay.sinks import BareSink, FileSink, Sink, SpeakerSink
 from transports import udp
 from transports.device import find_device
 from transports.files.atomic import write_text
 from transports.files.audio import AudioWriter, refuse_overwrite
 from transports.packet import Address, AudioFormat
 from transports.rtp.messages import RtpEncoder
-from transports.rtp.payloads import with_defaults, write_sdp
+from transports.rtp.payloads import with_defaults
+from transports.rtp.sdp import write_sdp
 from transports.zeromq import raw_pcm
 from transports.zeromq.sockets import Publisher
 

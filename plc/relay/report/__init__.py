@@ -1,0 +1,1 @@
+"""What a running service tells its user: status lines, counters and metrics."""
