@@ -132,3 +132,26 @@ def stop_on_signal() -> Iterator[threading.Event]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def seconds(text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = 0.0
+    if not 0 < number < float("inf"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds above 0")
+    return number
+
+
+def add_report_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reports").add_argument
+    add("--stats", metavar="FILE", help="write the counters as JSON on exit")
+    add("--metrics", metavar="[HOST:]PORT", help="serve /metrics for Prometheus")
+    add("--quiet", action="store_true", help="print only notices and errors")
+    add(
+        "--status-every",
+        type=seconds,
+        metavar="SECONDS",
+        help="between status lines in a log (default: up to 60, and none while nothing changes)",
+    )

@@ -1,4 +1,4 @@
-"""A relay's totals over HTTP, in Prometheus's text format."""
+"""A service's totals over HTTP, in Prometheus's text format."""
 
 import threading
 from http.server import BaseHTTPRequestHandler
@@ -11,6 +11,7 @@ from transports.endpoint import cannot_listen, join_host_port, resolve, split_ho
 _MAX_CLIENTS, _CLIENT_TIMEOUT_S = 8, 3.0
 # A packet that was given up may still come, so this one can fall.
 _GAUGES = {"packets_lost": "plc_packets_lost"}
+_OUTCOMES = ("_ended", "_refused")
 _COUNTERS = {
     "jitter_buffer_delay": "plc_jitter_buffer_delay_seconds_total",
     "jitter_buffer_emitted_count": "plc_jitter_buffer_emitted_samples_total",
@@ -19,9 +20,10 @@ _COUNTERS = {
 
 
 def exposition(report: Record) -> str:
+    """`report` counts a relay's streams or a proxy's calls, and has `totals` and `dropped`."""
     rows = [
-        ("plc_streams_active", report["streams_active"]),
-        ("plc_streams_ended_total", report["streams_ended"]),
+        *((f"plc_{name}", report[name]) for name in report if name.endswith("_active")),
+        *((f"plc_{name}_total", report[name]) for name in report if name.endswith(_OUTCOMES)),
         *(
             ((_GAUGES | _COUNTERS).get(name, f"plc_{name}_total"), value)
             for name, value in report["totals"].items()
