@@ -84,3 +84,22 @@ def send(link: socket.socket, data: bytes, address: Address) -> bool:
     except OSError:
         return False
     return True
+
+
+def bound(family: socket.AddressFamily, address: Address) -> socket.socket:
+    """A socket to `read` from, at a numeric address, or the system's own `OSError`."""
+    link = socket.socket(family, socket.SOCK_DGRAM)
+    try:
+        link.bind(address)
+    except OSError:
+        link.close()
+        raise
+    with suppress(OSError):
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
+        if sys.platform == "linux":
+            link.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
+    link.setblocking(False)
+    return link
+
+
+read = _read  # one datagram, its source, and how long it has waited

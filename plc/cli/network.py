@@ -155,3 +155,14 @@ def add_report_options(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="between status lines in a log (default: up to 60, and none while nothing changes)",
     )
+
+
+def add_payload_options(group: "argparse._ArgumentGroup") -> None:
+    group.add_argument(
+        "--payload-type",
+        action="append",
+        default=[],
+        metavar="N=CODEC",
+        help="map an RTP payload type, as in 96=L16/48000/2; may be repeated",
+    )
+    group.add_argument("--sdp", metavar="FILE", help="take RTP payload types from an SDP file")
