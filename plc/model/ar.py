@@ -4,10 +4,11 @@ import numpy as np
 from scipy import fft
 
 from plc.model.jit import kernel
+from plc.model.vectors import add_correlation, copy
 
 # White noise this far below the signal keeps the fit stable on DC and on empty bands.
 _NOISE_FLOOR = 1e-9
-_DIRECT_PRODUCTS = 300_000  # up to here, summing the lags is quicker than two calls of the FFT
+_DIRECT_PRODUCTS = 1_000_000  # up to here, summing the lags is quicker than two calls of the FFT
 
 
 def burg(x: np.ndarray, order: int) -> np.ndarray:
@@ -16,7 +17,7 @@ def burg(x: np.ndarray, order: int) -> np.ndarray:
     x is (samples,), or (signals, samples) for one predictor that serves them all. The order is
     capped at samples - 1.
     """
-    x = np.ascontiguousarray(np.atleast_2d(x), dtype=np.float64)
+    x = np.ascontiguousarray(x if x.ndim == 2 else x[None], dtype=np.float64)
     order = max(0, min(order, x.shape[1] - 1))
     if order == 0:
         return np.ones(1)
@@ -25,17 +26,20 @@ def burg(x: np.ndarray, order: int) -> np.ndarray:
     size = fft.next_fast_len(x.shape[1] + order + 1, real=True)
     spectrum = fft.rfft(x, size)
     lags = fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), size)[: order + 2]
-    return _burg_from_lags(x, x[:, ::-1].copy(), lags, order)
+    return _burg_from_lags(x, lags, order)
 
 
-@kernel("f8[::1](f8[:, ::1], f8[:, ::1], f8[::1], i8)")
-def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order: int) -> np.ndarray:
+@kernel("f8[::1](f8[:, ::1], f8[::1], i8)")
+def _burg_from_lags(x: np.ndarray, lags: np.ndarray, order: int) -> np.ndarray:
     """Vos's form of Burg's recursion.
 
     With R the summed forward and backward covariance of x, it tracks g = R a, from which each
     reflection is -(Ja . g) / (a . g). R loses one outer product at each end of x per order.
     """
     signals, count = x.shape
+    reverse = np.empty((signals, count))
+    for s in range(signals):
+        copy(x[s, ::-1], reverse[s])
     a = np.zeros(order + 2)
     a_mirror = np.zeros(order + 2)  # mirrors are right-aligned, so that loops run forwards
     g = np.zeros(order + 2)
@@ -77,7 +81,7 @@ def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order:
             for i in range(m):
                 older[i] -= start[i] * first + end[i] * final
         for i in range(m + 1):
-            g_back[i] = g[m - i]
+            g_back[i] = g[np.uint64(m - i)]
         corner = 0.0
         for i in range(m + 1):
             corner += edge[i] * a[i]
@@ -88,14 +92,11 @@ def _burg_from_lags(x: np.ndarray, reverse: np.ndarray, lags: np.ndarray, order:
 @kernel("f8[::1](f8[:, ::1], i8)")
 def short_burg(x: np.ndarray, order: int) -> np.ndarray:
     """`burg` with no FFT, for x (signals, samples) with more samples than the order."""
-    lags = np.zeros(order + 2)
+    lags, padded = np.zeros(order + 2), np.zeros(x.shape[1] + order + 1)
     for signal in range(len(x)):
-        for lag in range(order + 2):
-            early, late, total = x[signal], x[signal][lag:], 0.0
-            for t in range(len(late)):
-                total += early[t] * late[t]
-            lags[lag] += total
-    return _burg_from_lags(x, x[:, ::-1].copy(), lags, order)
+        copy(x[signal], padded)
+        add_correlation(padded, x[signal], lags)
+    return _burg_from_lags(x, lags, order)
 
 
 @kernel("f8[::1](f8[::1], f8[::1], f8[::1])")

@@ -6,21 +6,27 @@ those on the future gives the paper's D T* M' (M T D T* M')^-1 x without a windo
 """
 
 import numpy as np
-from scipy import fft
 
+from plc.model import fourier
 from plc.model.ar import synthesise
-from plc.model.jit import kernel
+from plc.model.jit import inner, kernel
 from plc.model.toeplitz import levinson
+from plc.model.vectors import add_correlation, copy, dot
 
 # Share of the mean power added to every bin: DC and empty bands would otherwise break Levinson.
 SPECTRUM_FLOOR = 1e-7
 _RESIDUAL_SAMPLES = 256  # of the past, that show its usual innovation
 _SURPRISE_SPAN = 32  # samples in the running power of the future's innovations
+_PAD = 16  # a loop of whole multiples of this has no slow scalar tail
 
 
-def predictor(v: np.ndarray, order: int) -> np.ndarray:
-    """The predictor a (order + 1,) for the half spectrum v (bins,)."""
-    lags = fft.irfft(v.astype(np.float64))[: order + 1]
+@kernel("f8[::1](f8[::1], i8, f8[:, ::1])")
+def predictor(v: np.ndarray, order: int, tables: np.ndarray) -> np.ndarray:
+    """The predictor a (order + 1,) for the half spectrum v (bins,), with its Fourier tables."""
+    spectrum = np.empty(len(v), np.complex128)
+    for f in range(len(v)):
+        spectrum[f] = v[f]
+    lags = fourier.inverse(spectrum, tables)[: order + 1]
     lags[0] += SPECTRUM_FLOOR * lags[0] + 1e-30
     return levinson(lags)[0]
 
@@ -44,22 +50,17 @@ def run_on(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:
     return expected
 
 
-@kernel("f8(f8[::1], f8[::1], f8[:, :])")
+@inner
 def _usual_innovation(a: np.ndarray, psi: np.ndarray, past: np.ndarray) -> float:
     """The RMS of the past's residual, or what a would need to sustain the past, if that is more."""
     taps, measured, power = a[::-1].copy(), 0.0, 0.0
     for channel in range(len(past)):
         x = past[channel, -(_RESIDUAL_SAMPLES + len(a) - 1) :].copy()
-        for t in range(len(x) - len(a) + 1):
-            stretch, error = x[t:], 0.0
-            for i in range(len(taps)):
-                error += taps[i] * stretch[i]
-            measured += error * error
-            power += stretch[len(a) - 1] ** 2
-    gain = 0.0
-    for t in range(len(psi)):
-        gain += psi[t] * psi[t]
-    return np.sqrt(max(measured, power / gain) / _RESIDUAL_SAMPLES)
+        residual = np.zeros(max(0, len(x) - len(a) + 1))
+        add_correlation(x, taps, residual)
+        measured += dot(residual, residual)
+        power += dot(x[len(a) - 1 :], x[len(a) - 1 :])
+    return np.sqrt(max(measured, power / dot(psi, psi)) / _RESIDUAL_SAMPLES)
 
 
 @kernel("f8[:, ::1](f8[::1], f8[:, ::1], f8, i8)")
@@ -75,64 +76,61 @@ def condition(psi: np.ndarray, miss: np.ndarray, surprise: float, seam: int) -> 
     signals, length = miss.shape
     gap = len(psi) - length
     size = gap + length
-    miss = miss.copy()
-    correction = np.zeros((signals, gap))
     closing = np.empty(seam)
     for i in range(seam):
         closing[i] = np.sin(np.pi / 2 * (i + 1) / seam) ** 2
 
-    first = np.empty(size)  # S[:, gap]
-    for t in range(size):
-        shared = min(t, gap)
-        early, late = psi[t - shared :], psi[gap - shared :]
-        total = 0.0
-        for k in range(shared + 1):
-            total += early[k] * late[k]
-        first[t] = total
-    deviation = np.sqrt(first[gap])
-    for t in range(size):
-        first[t] /= deviation
+    first, delayed = np.zeros(size), np.zeros(gap + size)  # S[:, gap], and psi after g zeros
+    copy(psi, delayed[gap:])
+    add_correlation(delayed, psi[: gap + 1], first)
 
-    # The leading generator shifts by one sample a step; sliding a view does that for free.
-    lead_gap = np.zeros(size)
-    for t in range(gap):
-        lead_gap[length + t] = first[t]
-    lead_future = first[gap:].copy()
-    plus, minus = psi.copy(), first
-    plus[gap] = minus[gap] = 0.0
+    # Each vector holds the future's rows and then the gap's, so that one loop serves both.
+    lead, plus, minus = np.zeros(size + _PAD), np.zeros(size + _PAD), np.zeros(size + _PAD)
+    rest = np.zeros((signals, size + _PAD))
+    for t in range(size):
+        row = t - gap if t >= gap else length + t
+        plus[row] = psi[t]
+        lead[row] = minus[row] = first[t] / np.sqrt(first[gap])
+    plus[0] = minus[0] = 0.0
+    for s in range(signals):
+        copy(miss[s], rest[s])
     power = 0.0
     for j in range(length):
-        pivot = np.hypot(lead_future[0], plus[gap + j])
-        cos, sin = lead_future[0] / pivot, plus[gap + j] / pivot
-        ratio = minus[gap + j] / pivot
+        # The leading generator shifts by one row a step, so it stays put while the others slide.
+        up, down, rows = plus[j:], minus[j:], (size - j + _PAD - 1) // _PAD * _PAD
+        pivot = np.sqrt(lead[0] * lead[0] + up[0] * up[0])
+        cos, sin, ratio = lead[0] / pivot, up[0] / pivot, down[0] / pivot
         if not abs(ratio) < 1.0:
             break
         shrink = np.sqrt(1.0 - ratio * ratio)
         stretch = 1.0 / shrink
-        over_gap, over_future = lead_gap[length - j :], lead_future[: length - j]
-        for lead, start in ((over_gap[:gap], 0), (over_future, gap + j)):
-            up, down = plus[start:], minus[start:]
-            for i in range(len(lead)):
-                turned = (cos * lead[i] + sin * up[i] - ratio * down[i]) * stretch
-                up[i] = cos * up[i] - sin * lead[i]
-                down[i] = shrink * down[i] - ratio * turned
-                lead[i] = turned
+        for i in range(rows):
+            turned = (cos * lead[i] + sin * up[i] - ratio * down[i]) * stretch
+            up[i] = cos * up[i] - sin * lead[i]
+            down[i] = shrink * down[i] - ratio * turned
+            lead[i] = turned
         squares = 0.0
         for s in range(signals):
-            squares += (miss[s, j] / over_future[0]) ** 2
+            squares += (rest[s, j] * stretch / pivot) ** 2
         power += (squares - power) / min(j + 1, _SURPRISE_SPAN)
-        trust = surprise / np.sqrt(power) if power > surprise * surprise else 1.0
+        doubt = 1.0 - surprise / np.sqrt(power) if power > surprise * surprise else 0.0
         for s in range(signals):
-            rest, added = miss[s, j:], correction[s]
-            innovation = rest[0] / over_future[0]
-            for i in range(length - j):
-                rest[i] -= innovation * over_future[i]
-            for i in range(gap):
-                added[i] += trust * innovation * over_gap[i]
-            if trust < 1.0:
+            left = rest[s, j:]
+            innovation = left[0] * stretch / pivot
+            for i in range(rows):
+                left[i] -= innovation * lead[i]
+            if doubt:
+                over_gap, column = rest[s, length:], lead[length - j :]
+                for i in range(gap):
+                    over_gap[i] += doubt * innovation * column[i]
+                over_gap, column = over_gap[gap - seam :], column[gap - seam :]
                 for i in range(seam):
-                    t = gap - seam + i
-                    added[t] += (1.0 - trust) * closing[i] * innovation * over_gap[t]
+                    over_gap[i] -= doubt * innovation * closing[i] * column[i]
+        lead[length - j - 1] = 0.0  # the future's last row does not shift into the gap's first
+    correction = np.empty((signals, gap))
+    for s in range(signals):
+        for t in range(gap):
+            correction[s, t] = -rest[s, length + t]
     return correction
 
 

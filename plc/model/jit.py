@@ -30,6 +30,8 @@ def kernel(*signatures: str) -> Callable[[Function], Function]:
     """
 
     def compile_now(function: Function) -> Function:
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            return function
         try:
             compiled = numba.njit(list(signatures), cache=True, **_OPTIONS)(function)
         except (RuntimeError, OSError):  # nowhere to write the cache
@@ -39,3 +41,8 @@ def kernel(*signatures: str) -> Callable[[Function], Function]:
         return cast(Function, compiled)
 
     return compile_now
+
+
+def inner(function: Function) -> Function:
+    """For a function that only kernels call. It is compiled and cached as a part of them."""
+    return cast(Function, numba.njit(**_OPTIONS)(function))

@@ -1,11 +1,12 @@
 """Pitch-period repetition, with a gliding period. Audio is (channels, samples)."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from plc.model.ar import short_burg, synthesise
-from plc.model.jit import kernel
+from plc.model.jit import inner, kernel
+from plc.model.vectors import add_correlation, copy, dot
 
 _SHORTEST_S, _LONGEST_S = 0.002, 0.019  # periods searched: 500 Hz down to 53 Hz
 _COMPARED_S = 0.008  # the least audio compared; less follows a glide, more resists noise
@@ -25,8 +26,7 @@ _FRACTIONAL_DELAYS = np.sinc(_OFFSETS) * np.cos(np.pi * _OFFSETS / (_TAPS + 1)) 
 _FRACTIONAL_DELAYS /= _FRACTIONAL_DELAYS.sum(axis=1, keepdims=True)
 
 
-@dataclass(frozen=True)
-class Period:
+class Period(NamedTuple):
     samples: float
     similarity: float  # normalised correlation of the last period with the one before
 
@@ -41,7 +41,6 @@ def last_period(
     if near is not None:
         longest = min(longest, int(near * ratio) + 1)
         shortest = min(max(shortest, int(near / ratio)), longest)
-    x = np.ascontiguousarray(x)
     return Period(*_best_lag(x, shortest, longest, compared, _SHORT_PERIOD_BIAS / rate))
 
 
@@ -62,7 +61,7 @@ def join_pitch(
     past: np.ndarray, gap: int, future: np.ndarray, rate: int, compared_s: float
 ) -> tuple[np.ndarray, Period, Period]:
     """Repeat periods inwards from both sides, along one glide that meets both in phase."""
-    past, mirrored = past[:, -round(_PAST_S * rate) :], future[:, ::-1].copy()
+    past, mirrored = past[:, -round(_PAST_S * rate) :], future[:, ::-1]
     left, right = last_period(past, rate, compared_s), last_period(mirrored, rate, compared_s)
     if not 1 / _LARGEST_GLIDE < left.samples / right.samples < _LARGEST_GLIDE:
         like_left = last_period(mirrored, rate, compared_s, left.samples, _LARGEST_GLIDE)
@@ -77,20 +76,18 @@ def join_pitch(
     return _glide(past, gap, mirrored, rate, left.samples, right.samples, outside), left, right
 
 
-@kernel("f8(f8, f8, f8)")
+@inner
 def _vertex(below: float, peak: float, above: float) -> float:
     """Where the parabola through three neighbours tops, from the middle one."""
     curve = below - 2.0 * peak + above
     return min(0.5, max(-0.5, 0.5 * (below - above) / curve)) if curve < 0.0 else 0.0
 
 
-@kernel("f8[::1](f8[::1], f8[::1], f8[::1])")
+@inner
 def _repeat_residual(a: np.ndarray, x: np.ndarray, lags: np.ndarray) -> np.ndarray:
     known = len(x)
     residual = np.zeros(known + len(lags))
-    for t in range(len(a) - 1, known):
-        for k in range(len(a)):
-            residual[t] += a[k] * x[t - k]
+    add_correlation(x, a[::-1].copy(), residual[len(a) - 1 : known])
     for t in range(len(lags)):
         source = known + t - max(min(lags[t], known - _TAPS), _TAPS)
         whole = int(source)
@@ -110,13 +107,11 @@ def _repeat(past: np.ndarray, rate: int, lags: np.ndarray) -> np.ndarray:
     out = np.empty((len(past), len(lags)))
     for channel in range(len(past)):
         x = past[channel].copy()
-        repeated = synthesise(a, x, _repeat_residual(a, x, lags))
-        for t in range(len(lags)):
-            out[channel, t] = repeated[t]
+        copy(synthesise(a, x, _repeat_residual(a, x, lags)), out[channel])
     return out
 
 
-@kernel("f8(f8[:, :], f8[:, :], f8, f8)")
+@inner
 def _arrival_phase(past: np.ndarray, mirrored: np.ndarray, left: float, right: float) -> float:
     """The point of the past's last cycle, from 0 to 1, at which the future's first one starts."""
     points = _CYCLE_POINTS
@@ -127,16 +122,12 @@ def _arrival_phase(past: np.ndarray, mirrored: np.ndarray, left: float, right: f
                 channel, min(round((i / points - 1) * left), -1)
             ]
             arriving[i] = mirrored[channel, -1 - round(i / points * right)]
-        for shift in range(points):
-            shifted, total = leaving[shift:], 0.0
-            for i in range(points):
-                total += shifted[i] * arriving[i]
-            match[shift] += total
+        add_correlation(leaving, arriving, match)
     best = int(match.argmax())
     return (best + _vertex(match[best - 1], match[best], match[(best + 1) % points])) / points
 
 
-@kernel("f8[::1](f8[::1], f8)")
+@inner
 def _lags(phase: np.ndarray, period: float) -> np.ndarray:
     """How long ago the rising phase was one cycle less. Before its start, `period` holds."""
     lags, ago = np.empty(len(phase) - 1), 0
@@ -178,22 +169,25 @@ def _glide(
     return fill
 
 
-@kernel("UniTuple(f8, 2)(f8[:, ::1], i8, i8, i8, f8)")
+@kernel("UniTuple(f8, 2)(f8[:, :], i8, i8, i8, f8)")
 def _best_lag(
     x: np.ndarray, shortest: int, longest: int, compared: int, bias: float
 ) -> tuple[float, float]:
-    count = x.shape[1]
-    similarity = np.zeros(longest + 2)
+    count = min(x.shape[1], longest + 1 + max(longest + 1, compared))
+    similarity, energy = np.zeros(longest + 2), np.zeros(count + 1)  # of the newest samples
+    back = np.empty(count)
+    for channel in range(len(x)):
+        copy(x[channel, ::-1][:count], back)
+        total = 0.0
+        for t in range(count):
+            total += back[t] * back[t]
+            energy[t + 1] += total
+        for lag in range(shortest - 1, longest + 2):
+            similarity[lag] += dot(back[: min(max(lag, compared), count - lag)], back[lag:])
     for lag in range(shortest - 1, longest + 2):
         span = min(max(lag, compared), count - lag)
-        cross, recent, earlier = 0.0, 1e-30, 1e-30
-        for channel in range(len(x)):
-            new, old = x[channel][count - span :], x[channel][count - span - lag :]
-            for i in range(span):
-                cross += new[i] * old[i]
-                recent += new[i] * new[i]
-                earlier += old[i] * old[i]
-        similarity[lag] = cross / np.sqrt(recent * earlier)
+        earlier = energy[lag + span] - energy[lag] + 1e-12 * energy[lag]
+        similarity[lag] /= np.sqrt(energy[span] * earlier) + 1e-30
     best, best_score = longest, -np.inf
     for lag in range(shortest, longest + 1):
         score = similarity[lag] * (1.0 - bias * lag)

@@ -14,6 +14,8 @@ _TYPES = (np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.int16))
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:
     """`value` as an int in [low, high], or an error that names it."""
+    if type(value) is int and low <= value <= high:
+        return value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if low <= number <= high and number.is_integer():
@@ -51,11 +53,16 @@ def check_flags(flags: object, count: int, name: str, unit: str) -> np.ndarray:
 def to_float(audio: np.ndarray) -> np.ndarray:
     """A float64 (samples, channels) copy, with full scale at 1."""
     columns = audio[:, None] if audio.ndim == 1 else audio
-    return columns / _INT16_SCALE if audio.dtype == np.int16 else columns.astype(np.float64)
+    floats = columns.astype(np.float64)
+    if audio.dtype.kind == "i":
+        floats *= 1 / _INT16_SCALE
+    return floats
 
 
 def from_float(audio: np.ndarray, dtype: np.dtype, ndim: int) -> np.ndarray:
     """The inverse of `to_float`, as a new array."""
     if dtype == np.int16:
-        audio = np.clip(np.rint(audio * _INT16_SCALE), -_INT16_SCALE, _INT16_SCALE - 1)
+        audio = np.minimum(
+            np.maximum(np.rint(audio * _INT16_SCALE), -_INT16_SCALE), _INT16_SCALE - 1
+        )
     return (audio[:, 0] if ndim == 1 else audio).astype(dtype)

@@ -2,8 +2,13 @@
 
 import numpy as np
 
-_FORGETTING = 1.02  # of power, a frame: a pause stays the quietest for some seconds
+from plc.model.jit import kernel
+from plc.model.vectors import dot
+from plc.stream import ring as rings
+
+_FORGETTING = 1.01  # of power, a frame: a pause stays the quietest for some seconds
 _MOST_POWER = 0.003  # of the loudest frame's; audio with no pause has no background to learn
+_POWER, _LOUDEST, _TO_BEAT = range(3)
 
 
 class Background:
@@ -11,17 +16,43 @@ class Background:
 
     def __init__(self, channels: int, frame: int) -> None:
         self._quietest = np.zeros((channels, frame))
-        self._power = self._loudest = 0.0
-        self._to_beat = np.inf
+        self._powers = np.zeros(3)
 
-    def observe(self, frame: np.ndarray) -> None:
-        frame = frame - frame.mean(axis=1, keepdims=True)
-        power = float(np.square(frame).sum())
-        self._loudest = max(power, self._loudest / _FORGETTING)
-        self._to_beat *= _FORGETTING
-        if 0 < power < self._to_beat:
-            self._quietest, self._power, self._to_beat = frame, power, power
+    def observe(self, ring: rings.Ring, samples: int) -> None:
+        """Look through the ring's newest samples."""
+        _observe(ring.audio, ring.lost, ring.end, samples, self._quietest, self._powers)
 
     def audio(self) -> np.ndarray:
         """(channels, frame)"""
-        return self._quietest * np.sqrt(min(1, _MOST_POWER * self._loudest / (self._power or 1)))
+        power, loudest, _ = self._powers.tolist()
+        return self._quietest * min(1, _MOST_POWER * loudest / (power or 1)) ** 0.5
+
+
+@kernel("void(f8[:, ::1], b1[::1], i8, i8, f8[:, ::1], f8[::1])")
+def _observe(
+    held: np.ndarray,
+    lost: np.ndarray,
+    end: int,
+    samples: int,
+    quietest: np.ndarray,
+    powers: np.ndarray,
+) -> None:
+    size = quietest.shape[1]
+    for stop in range(end - (samples // size - 1) * size, end + 1, size):
+        if rings.lost_share(lost, stop, size):
+            continue
+        frame, power = rings.read(held, stop, size), 0.0
+        for channel in range(len(frame)):
+            x, total = frame[channel], 0.0
+            for t in range(size):
+                total += x[t]
+            for t in range(size):
+                x[t] -= total / size
+            power += dot(x, x)
+        powers[_LOUDEST] = max(power, powers[_LOUDEST] / _FORGETTING)
+        powers[_TO_BEAT] *= _FORGETTING
+        if power > 0 and (power < powers[_TO_BEAT] or not powers[_POWER]):
+            powers[_POWER] = powers[_TO_BEAT] = power
+            for channel in range(len(frame)):
+                for t in range(size):
+                    quietest[channel, t] = frame[channel, t]

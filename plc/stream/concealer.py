@@ -1,17 +1,18 @@
 """The public face of the streaming engine: checks, sample types and the look-ahead delay."""
 
 import numbers
-from itertools import pairwise
 
 import numpy as np
 
 from plc.errors import InputError
 from plc.model import samples as arrays
+from plc.model.jit import kernel
 from plc.stream.engine import Engine, Stats
 from plc.stream.settings import Settings
 
 MAX_LOOKAHEAD_MS = 1000.0
 MAX_FILL_S = 60
+_DEFAULTS = Settings()
 
 
 class Concealer:
@@ -31,15 +32,15 @@ class Concealer:
     ) -> None:
         self._rate = arrays.check_rate(sample_rate)
         self._channels = arrays.whole_number("channels", channels, 1, arrays.MAX_CHANNELS)
-        is_number = isinstance(lookahead_ms, numbers.Real)
+        is_number = type(lookahead_ms) is float or isinstance(lookahead_ms, numbers.Real)
         if not (is_number and 0 <= lookahead_ms <= MAX_LOOKAHEAD_MS):
             raise InputError(
                 f"lookahead_ms is {lookahead_ms!r}; give a number from 0 to {MAX_LOOKAHEAD_MS:g}"
             )
-        if not isinstance(settings, Settings | None):
+        if not (settings is None or isinstance(settings, Settings)):
             raise InputError(f"settings is {settings!r}; give a plc.Settings, or None")
         self._latency = int(float(lookahead_ms) * self._rate / 1000 + 0.5)
-        self._settings = settings or Settings()
+        self._settings = settings or _DEFAULTS
         self.reset()
 
     @property
@@ -66,8 +67,11 @@ class Concealer:
         received sample is lost whole.
         """
         block = self._checked(block, "block")
-        audio = _with_nan_where_lost(block, lost)
+        audio, whole = _with_nan_where_lost(block, lost)
         self._dtype, self._ndim = block.dtype, block.ndim
+        if whole and not self._latency:
+            out = self._engine.receive(audio)
+            return block.copy() if out is audio else self._as_given(out, len(block))
         self._waiting = np.concatenate([self._waiting, audio]) if self._latency else audio
         out = self._release(max(0, len(self._waiting) - self._latency))
         return self._as_given(out, len(block))
@@ -116,23 +120,21 @@ class Concealer:
 
         The bins run evenly from 0 Hz to half the sample rate, and the frames from old to new.
         """
-        return self._engine.history.models[0].factors()
+        return self._engine.history.factors()
 
     def _release(self, count: int) -> np.ndarray:
         """Run the oldest `count` waiting samples through the engine."""
         audio, self._waiting = self._waiting, self._waiting[count:].copy()
-        lost = np.isnan(audio[:count, 0])
-        if not lost.any():
-            return self._engine.receive(audio[:count])
-        edges = [0, *(np.flatnonzero(lost[1:] != lost[:-1]) + 1).tolist(), count]
-        return np.concatenate(
-            [
+        pieces, start = [], 0
+        while start < count:
+            stop, lost = _run_from(audio, start, count)
+            pieces.append(
                 self._engine.conceal(stop - start, audio[stop:], 0, hurry=False)
-                if lost[start]
+                if lost
                 else self._engine.receive(audio[start:stop])
-                for start, stop in pairwise(edges)
-            ]
-        )
+            )
+            start = stop
+        return pieces[0] if len(pieces) == 1 else np.concatenate([audio[:0], *pieces])
 
     def _as_given(self, audio: np.ndarray, count: int) -> np.ndarray:
         """`audio` in the caller's type, after the silence that the look-ahead starts with."""
@@ -153,16 +155,41 @@ class Concealer:
             raise InputError(f"{method}() needs lookahead_ms=0; with look-ahead, use process()")
 
 
-def _with_nan_where_lost(block: np.ndarray, lost: bool | np.ndarray) -> np.ndarray:
-    if lost is False and np.isfinite(block).all():
-        return arrays.to_float(block)
+@kernel("Tuple((i8, b1))(f8[:, :], i8, i8)")
+def _run_from(audio: np.ndarray, start: int, limit: int) -> tuple[int, bool]:
+    """Where the run of lost or of received samples at `start` stops, and whether it is lost."""
+    lost, stop = np.isnan(audio[start, 0]), start + 1
+    while stop < limit and np.isnan(audio[stop, 0]) == lost:
+        stop += 1
+    return stop, lost
+
+
+@kernel("b1(f8[:, :])")
+def _is_finite(audio: np.ndarray) -> bool:
+    finite = True
+    for channel in range(audio.shape[1]):
+        for t in range(len(audio)):
+            finite &= np.isfinite(audio[t, channel])
+    return finite
+
+
+def _with_nan_where_lost(block: np.ndarray, lost: bool | np.ndarray) -> tuple[np.ndarray, bool]:
+    """The block as float64 (samples, channels), and whether it is sure to have no loss."""
+    shape = (len(block), block.shape[1] if block.ndim == 2 else 1)
+    if lost is False or lost is np.False_:
+        audio = arrays.to_float(block)
+        if block.dtype.kind == "i" or _is_finite(audio):
+            return audio, True
+        lost = True
+    if lost is True:
+        return np.full(shape, np.nan), False
     flags = np.full(len(block), lost) if np.ndim(lost) == 0 else lost
     kept = ~arrays.check_flags(flags, len(block), "lost", "sample")
     received = block[kept]
-    audio = np.full((len(block), block.shape[1] if block.ndim == 2 else 1), np.nan)
+    audio = np.full(shape, np.nan)
     if np.isfinite(received).all():
         audio[kept] = arrays.to_float(received)
-    return audio
+    return audio, False
 
 
 def conceal(

@@ -1,14 +1,17 @@
 """Takes received and lost audio in order, and decides how each gap is filled."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
+from plc.model.jit import kernel
 from plc.stream import guard
+from plc.stream.context import GapContext
 from plc.stream.history import History
 from plc.stream.plan import FallbackPlan, ModelPlan, Plan, ReusedPlan
-from plc.stream.ring import within_bounds
-from plc.stream.scene import Scene
+from plc.stream.ring import LOUDEST
 from plc.stream.settings import Settings
 
 FUTURE_S = 0.05  # all that is read of later audio
@@ -31,6 +34,23 @@ class Stats:
     fallback_fills: int
 
 
+class Decision(Enum):
+    """How the next stretch of a gap is filled."""
+
+    KEEP_PLAN = auto()  # the plan in hand still fits
+    EXTRAPOLATE = auto()  # no future is within reach
+    BRIDGE_WHOLE = auto()  # from the gap's start, as what was played of it was only a guess
+    BRIDGE_REST = auto()  # from the present, as the whole gap is too long
+
+
+class _BlindFill(NamedTuple):
+    """A gap that was filled without the audio after it."""
+
+    start: int
+    stop: int
+    predictor: np.ndarray
+
+
 class Engine:
     """Audio comes and goes as float64 (samples, channels); inside, channels come first."""
 
@@ -41,11 +61,11 @@ class Engine:
         self._nothing = np.zeros((channels, 0))
         self.plan: Plan | None = None  # None outside a gap
         self._gap_start = 0
-        self._peak_before_gap = 0.0
+        self._heard = 0.0  # the peak of the audio that was received before this gap
         self._fitted: Plan | None = None  # the latest plan that fitted the model
-        self._unmet: tuple[int, int, np.ndarray] | None = None  # a fill that lacked its future
-        self._leaving = self._nothing  # what is left of the audio that is being faded out
-        self._leaving_gain = np.zeros(0)
+        self._unmet: _BlindFill | None = None
+        self._leaving = self._nothing  # the audio that is being faded out
+        self._fade = self._faded = 0  # the length of that fade, and how much of it is done
         self._concealed = self._events = self._model_fills = self._fallback_fills = 0
 
     def stats(self) -> Stats:
@@ -54,84 +74,78 @@ class Engine:
         )
 
     def receive(self, audio: np.ndarray) -> np.ndarray:
+        """Returns `audio` itself, unless a fade has to change it."""
         if len(audio) == 0:
             return audio
         if self.plan:
             self._close_gap(self.plan)
         self.history.append(audio.T, lost=False)
-        return self._cross_faded(audio.T).T if len(self._leaving_gain) else audio
+        return self._cross_faded(audio.T).T if self._faded < self._fade else audio
 
     def conceal(self, count: int, later: np.ndarray, offset: int, hurry: bool) -> np.ndarray:
         """Fill `count` samples. `later` starts `offset` samples after them, with NaN where lost."""
         if count == 0:
             return self._nothing.T
-        now = self._ring.end
+        ring, stop = self._ring, self._ring.end + count
         if not self.plan:
-            self._gap_start = now
-            recent = self._ring.read(now, round(guard.PAST_S * self._rate))
-            self._peak_before_gap = guard.recent_peak(recent, self._rate)
-            self._events += 1
-            self._leaving_gain = np.zeros(0)
-        longest = self.history.profile.longest_gap
-        skipped, future = self._first_received(later, longest - offset)
-        gap_end = now + count + offset + skipped if future.size else None
-
-        plan = self.plan
-        if plan and plan.end is not None and now + count <= plan.end == (gap_end or plan.end):
-            blind = 0
-        else:
-            blind = count if gap_end is None else min(count, max(0, gap_end - longest - now))
+            self._open_gap()
+        within = self.history.profile.longest_gap - offset
+        skipped, future = _first_received(later, within, round(FUTURE_S * self._rate))
+        gap_end = stop + offset + skipped if future.size else None
         pieces = []
-        if blind:
-            if not plan or plan.end is not None:
-                self._switch(self._plan(now, 0, self._nothing, hurry))
-            pieces.append(self._play(blind))
-        if blind < count:
-            if gap_end is not None and not (self.plan and self.plan.end == gap_end):
-                # Samples already played were a guess, so the whole gap is estimated if it can be.
-                whole = gap_end - self._gap_start <= longest
-                start = self._gap_start if whole else self._ring.end
+        while ring.end < stop:
+            decision, until = self._decide(stop, gap_end)
+            if decision is Decision.EXTRAPOLATE:
+                self._switch(self._plan(ring.end, 0, self._nothing, hurry))
+            elif decision is not Decision.KEEP_PLAN:
+                assert gap_end
+                start = self._gap_start if decision is Decision.BRIDGE_WHOLE else ring.end
                 self._switch(self._plan(start, gap_end - start, future, hurry))
-            pieces.append(self._play(count - blind))
+            pieces.append(self._play(until - ring.end))
 
         self._concealed += count
         if isinstance(self.plan, FallbackPlan):
             self._fallback_fills += 1
         else:
             self._model_fills += 1
-        return np.concatenate(pieces, axis=1).T
+        return (np.concatenate(pieces, axis=1) if pieces[1:] else pieces[0]).T
 
     def correct(self, audio: np.ndarray, age: int) -> None:
-        position = self._ring.end - age
+        position, unmet = self._ring.end - age, self._unmet
         self._ring.write(position, audio.T, lost=False)
-        if self._unmet and position < self._unmet[1] and self._unmet[0] < position + len(audio):
+        if unmet and position < unmet.stop and unmet.start < position + len(audio):
             self._unmet = None
 
-    def _first_received(self, later: np.ndarray, within: int) -> tuple[int, np.ndarray]:
-        """Where the first unbroken audio in `later` starts, if `within` reach, and that audio."""
-        most = round(FUTURE_S * self._rate)
-        received = np.isfinite(later[: max(0, within) + most]).all(axis=1)
-        if not received[: max(0, within)].any():
-            return 0, self._nothing
-        start = int(received.argmax())
-        run = received[start : start + most]
-        length = len(run) if run.all() else int(run.argmin())
-        return start, within_bounds(np.ascontiguousarray(later[start : start + length].T))
+    def _open_gap(self) -> None:
+        self._gap_start = self._ring.end
+        self._heard = guard.received_peak(self._ring, self._gap_start, self._rate)
+        self._events += 1
+        self._fade = 0
+
+    def _decide(self, stop: int, gap_end: int | None) -> tuple[Decision, int]:
+        """What to do from the present on, and up to which position, at most `stop`."""
+        plan, now, longest = self.plan, self._ring.end, self.history.profile.longest_gap
+        if plan and plan.end and stop <= plan.end and gap_end in (None, plan.end):
+            return Decision.KEEP_PLAN, stop
+        if gap_end is not None and gap_end - now <= longest:
+            whole = gap_end - self._gap_start <= longest
+            return Decision.BRIDGE_WHOLE if whole else Decision.BRIDGE_REST, stop
+        until = stop if gap_end is None else min(stop, gap_end - longest)
+        return Decision.KEEP_PLAN if plan and not plan.end else Decision.EXTRAPOLATE, until
 
     def _plan(self, start: int, gap: int, future: np.ndarray, hurry: bool) -> Plan:
         fitted = self._fitted
-        recent = fitted and 0 < start - fitted.scene.position < _REFIT_S * self._rate
+        recent = fitted and 0 < start - fitted.context.position < _REFIT_S * self._rate
         if not hurry:
             self._repair(start)
         lost_before = start - self._gap_start
-        peak = self._peak_before_gap if lost_before else 0.0
-        scene = Scene(self._ring, self._rate, start, gap, future, lost_before, peak)
+        context = GapContext(self._ring, self._rate, start, gap, future, lost_before, self._heard)
         if hurry:
-            return FallbackPlan(scene)
+            return FallbackPlan(context)
         history = self.history
         if gap and recent and fitted and fitted.predictor is not None:
-            return ReusedPlan(scene, fitted.predictor, history.profile.conditioned)
-        self._fitted = ModelPlan(scene, history, self._settings)
+            return ReusedPlan(context, fitted.predictor, history.profile.conditioned)
+        self._fitted = ModelPlan(context, history, self._settings)
         return self._fitted
 
     def _repair(self, now: int) -> None:
@@ -139,16 +153,17 @@ class Engine:
         if not self._unmet:
             return
         (start, stop, predictor), self._unmet = self._unmet, None
-        profile = self.history.profile
+        ring, profile = self._ring, self.history.profile
         if now - stop <= _REPAIR_S * self._rate and stop - start <= profile.longest_gap:
-            future = self._ring.read(now, now - stop)[:, : profile.conditioned]
-            scene = Scene(self._ring, self._rate, start, stop - start, future)
-            again = ReusedPlan(scene, predictor, profile.conditioned)
-            self._ring.write(start, again.audio(start, stop - start), lost=True)
+            future = ring.read(now, now - stop)[:, : profile.conditioned]
+            heard = guard.received_peak(ring, start, self._rate)
+            context = GapContext(ring, self._rate, start, stop - start, future, 0, heard)
+            again = ReusedPlan(context, predictor, profile.conditioned)
+            ring.write(start, again.audio(start, stop - start), lost=True)
 
     def _switch(self, plan: Plan) -> None:
         """Go on with a new plan. One that starts before the present rewrites the history."""
-        now, start = self._ring.end, plan.scene.position
+        now, start = self._ring.end, plan.context.position
         if self.plan and plan.end and start < now:
             self._leave(self.plan, min(round(_SWITCH_S * self._rate), plan.end - now))
             self._ring.write(start, plan.audio(start, now - start), lost=True)
@@ -158,7 +173,7 @@ class Engine:
         assert self.plan
         audio = self.plan.audio(self._ring.end, count)
         self.history.append(audio, lost=True)
-        return self._cross_faded(audio) if len(self._leaving_gain) else audio
+        return self._cross_faded(audio) if self._faded < self._fade else audio
 
     def _close_gap(self, plan: Plan) -> None:
         now = self._ring.end
@@ -166,16 +181,45 @@ class Engine:
             fade_s = _FADE_SHARE * (now - self._gap_start) / self._rate
             self._leave(plan, int(min(max(fade_s, _SHORTEST_FADE_S), _LONGEST_FADE_S) * self._rate))
             if plan.predictor is not None:
-                self._unmet = (self._gap_start, now, plan.predictor)
+                self._unmet = _BlindFill(self._gap_start, now, plan.predictor)
         self.plan = None
 
     def _leave(self, plan: Plan, samples: int) -> None:
         self._leaving = plan.audio(self._ring.end, samples)
-        self._leaving_gain = np.cos(np.pi / 2 * (np.arange(samples) + 0.5) / samples) ** 2
+        self._fade, self._faded = samples, 0
 
     def _cross_faded(self, audio: np.ndarray) -> np.ndarray:
-        count = min(audio.shape[1], len(self._leaving_gain))
-        out = audio.copy()
-        out[:, :count] += self._leaving_gain[:count] * (self._leaving[:, :count] - out[:, :count])
-        self._leaving, self._leaving_gain = self._leaving[:, count:], self._leaving_gain[count:]
-        return out
+        self._faded += audio.shape[1]
+        return _cross_faded(self._leaving, audio, self._faded - audio.shape[1])
+
+
+@kernel("f8[:, ::1](f8[:, :], f8[:, :], i8)")
+def _cross_faded(leaving: np.ndarray, audio: np.ndarray, done: int) -> np.ndarray:
+    """A copy of `audio` with `leaving` faded out over it, of which `done` samples have passed."""
+    out = audio.copy()
+    for t in range(min(audio.shape[1], leaving.shape[1] - done)):
+        gain = np.cos(np.pi / 2 * (done + t + 0.5) / leaving.shape[1]) ** 2
+        for channel in range(len(audio)):
+            out[channel, t] += gain * (leaving[channel, done + t] - audio[channel, t])
+    return out
+
+
+@kernel("Tuple((i8, f8[:, ::1]))(f8[:, :], i8, i8)")
+def _first_received(later: np.ndarray, within: int, most: int) -> tuple[int, np.ndarray]:
+    """Where the first unbroken audio in `later` starts, if `within` reach, and `most` of it."""
+    start = count = 0
+    while start < within and count < most and start + count < len(later):
+        received = True
+        for channel in range(later.shape[1]):
+            received &= np.isfinite(later[start + count, channel])
+        if received:
+            count += 1
+        elif count:
+            break
+        else:
+            start += 1
+    future = np.empty((later.shape[1], count))
+    for channel in range(len(future)):
+        for t in range(count):
+            future[channel, t] = min(max(later[start + t, channel], -LOUDEST), LOUDEST)
+    return start, future

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from plc.model import ar, bridge, pitch
+from plc.model.vectors import mixed
+from plc.stream.context import GapContext
 from plc.stream.profile import Profile
-from plc.stream.scene import Scene
 from plc.stream.settings import Settings
 from plc.stream.sliding import SlidingModel
 
@@ -18,6 +19,7 @@ _PITCH_LIFE_S = 0.06  # a repeated period dies away this fast, as a held one buz
 _PITCH_HELD_S = 0.4  # by when it is 58 dB down
 _SURPRISE = 2.0  # times the past's residual; lower stops more pre-echo, and more true change
 _SEAM_S = 0.002  # at a gap's end, in which it meets the future whatever the surprise
+_NO_PREDICTOR = np.ones(1)
 
 
 @dataclass
@@ -30,22 +32,22 @@ class Estimate:
     voicing: tuple[float, float] = (0.0, 0.0)  # periodicity before and after the gap
 
 
-def posterior_mean(a: np.ndarray, scene: Scene, conditioned: int) -> np.ndarray:
+def posterior_mean(a: np.ndarray, context: GapContext, conditioned: int) -> np.ndarray:
     """The signal update for a gap with a future, wary of an onset in that future."""
     # After a long loss the past has faded, and anything would surprise it.
-    tolerance = np.inf if scene.lost_before else _SURPRISE
-    future, seam = scene.future[:, :conditioned], round(_SEAM_S * scene.rate)
-    return bridge.bridge(a, scene.past, scene.gap, future, tolerance, seam)
+    tolerance = np.inf if context.lost_before else _SURPRISE
+    future, seam = context.future[:, :conditioned], round(_SEAM_S * context.rate)
+    return bridge.bridge(a, context.past, context.gap, future, tolerance, seam)
 
 
-class Across:
+class TwoSided:
     """Estimates a gap from both its sides."""
 
-    def __init__(self, model: SlidingModel, settings: Settings, scene: Scene) -> None:
-        self._profile, self._scene = model.profile, scene
-        self._beyond = scene.future  # and, once it is needed, a guess at what follows it
-        silence = np.zeros((len(scene.past), scene.gap))
-        self.estimate = Estimate(silence, silence, np.ones(1))
+    def __init__(self, model: SlidingModel, settings: Settings, context: GapContext) -> None:
+        self._profile, self._context = model.profile, context
+        self._beyond = context.future  # and, once it is needed, a guess at what follows it
+        silence = np.zeros((len(context.past), context.gap))
+        self.estimate = Estimate(silence, silence, _NO_PREDICTOR)
         if settings.first_guess:
             self._guess()
         variance = _model_update(model, settings, self._profile.timing.wary)
@@ -56,46 +58,55 @@ class Across:
         return self.estimate
 
     def _guess(self) -> None:
-        profile, scene, estimate = self._profile, self._scene, self.estimate
-        estimate.predictor = _burg(profile, scene.past, profile.bridge_guess_order)
-        by_burg = posterior_mean(estimate.predictor, scene, profile.early_conditioned)
+        profile, context, estimate = self._profile, self._context, self.estimate
+        estimate.predictor = _burg(profile, context.past, profile.bridge_guess_order)
+        by_burg = posterior_mean(estimate.predictor, context, profile.early_conditioned)
         estimate.posterior = estimate.guess = by_burg
-        if profile.timing.pitch_ms and scene.future.shape[1] >= pitch.LEAST_FUTURE_S * scene.rate:
+        if (
+            profile.timing.pitch_ms
+            and context.future.shape[1] >= pitch.LEAST_FUTURE_S * context.rate
+        ):
             estimate.guess, *sides = pitch.join_pitch(
-                scene.past, scene.gap, scene.future, scene.rate, profile.timing.pitch_ms / 1000
+                context.past,
+                context.gap,
+                context.future,
+                context.rate,
+                profile.timing.pitch_ms / 1000,
             )
-            estimate.posterior = by_burg + _BRIDGE_PITCH_SHARE * (estimate.guess - by_burg)
+            estimate.posterior = mixed(by_burg, estimate.guess, _BRIDGE_PITCH_SHARE, 0.0)
             estimate.voicing = (sides[0].similarity, sides[1].similarity)
 
     def _iterate(self, variance: Callable[[np.ndarray], np.ndarray], final: bool) -> None:
         """Earlier iterations only have to find the spectrum, so they do less."""
-        profile, scene, estimate = self._profile, self._scene, self.estimate
-        gap = scene.gap
+        profile, context, estimate = self._profile, self._context, self.estimate
+        gap = context.gap
         anchors = (0, gap) if final and profile.timing.anchors == 2 else (gap // 2,)
         conditioned = profile.conditioned if final else profile.early_conditioned
-        known = np.hstack([scene.past[:, -profile.frame :], estimate.posterior, self._beyond])
+        known = np.concatenate(
+            (context.past[:, -profile.frame :], estimate.posterior, self._beyond), 1
+        )
         # Running on past the future lets the window's taper fall on a guess, not on data.
         unknown = anchors[-1] + profile.tail - gap - self._beyond.shape[1]
         if unknown > 0:
-            known = np.hstack([known, bridge.run_on(estimate.predictor, known, unknown)])
+            known = np.concatenate((known, bridge.run_on(estimate.predictor, known, unknown)), 1)
             self._beyond = known[:, profile.frame + gap :]
         fills = []
         for anchor in anchors:
             v = variance(known[:, anchor + profile.tail :][:, : profile.frame])
-            estimate.predictor = bridge.predictor(v, profile.order)
-            fills.append(posterior_mean(estimate.predictor, scene, conditioned))
-        estimate.posterior = fills[0] + (np.arange(gap) + 0.5) / gap * (fills[-1] - fills[0])
+            estimate.predictor = bridge.predictor(v, profile.order, profile.tables)
+            fills.append(posterior_mean(estimate.predictor, context, conditioned))
+        estimate.posterior = mixed(fills[0], fills[1], 0.0, 1.0) if fills[1:] else fills[0]
 
 
-class Outlook:
+class OneSided:
     """Estimates a gap whose end is not in sight, further on demand."""
 
-    def __init__(self, model: SlidingModel, settings: Settings, scene: Scene) -> None:
+    def __init__(self, model: SlidingModel, settings: Settings, context: GapContext) -> None:
         profile = self._profile = model.profile
-        past = self._past = scene.past
+        past = self._past = context.past
         self._pitched = profile.timing.pitch_ms > 0 and settings.first_guess
         self._burg = (
-            _burg(profile, past, profile.guess_order) if settings.first_guess else np.ones(1)
+            _burg(profile, past, profile.guess_order) if settings.first_guess else _NO_PREDICTOR
         )
         self._iterated = profile.timing.iterations > 0
         empty = past[:, :0]
@@ -104,7 +115,7 @@ class Outlook:
             seed = self._first_guess(profile.lead)
             frame = np.concatenate([past[:, profile.lead - profile.frame :], seed], axis=1)
             v = _model_update(model, settings, wary=True)(frame)  # no future will correct it
-            self.estimate.predictor = bridge.predictor(v, profile.order)
+            self.estimate.predictor = bridge.predictor(v, profile.order, profile.tables)
 
     def up_to(self, samples: int) -> Estimate:
         estimate = self.estimate
@@ -121,7 +132,7 @@ class Outlook:
         if not self._pitched:
             return guess
         by_burg = bridge.run_on(self._burg, self._past, samples)
-        return by_burg + _PITCH_SHARE * (guess - by_burg)
+        return mixed(by_burg, guess, _PITCH_SHARE, 0.0)
 
     def _extend_guess(self, samples: int) -> None:
         estimate, rate = self.estimate, self._profile.rate

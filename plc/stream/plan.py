@@ -7,11 +7,11 @@ import numpy as np
 
 from plc.model import ar, bridge
 from plc.stream import estimate, guard
-from plc.stream.bands import HOPS_A_FRAME, bands_for
+from plc.stream.context import GapContext
 from plc.stream.history import History
-from plc.stream.scene import Scene
 from plc.stream.settings import Settings
-from plc.stream.shaping import Shaper
+from plc.stream.shaping.bands import HOPS_A_FRAME, bands_for
+from plc.stream.shaping.shaper import Shaper
 
 _FADE_FROM_S, _SILENT_FROM_S = 0.25, 0.85  # of a long loss
 _CHUNK_HOPS = HOPS_A_FRAME + 1  # a 20 ms packet and the fade after it
@@ -20,63 +20,67 @@ _UNSHAPED_LIFE_S = 0.15  # with nothing to shape it, a held tone must die away b
 
 
 class Plan(ABC):
-    """Audio from the scene's position on, made in chunks that do not depend on packet size."""
+    """Audio from the context's position on, made in chunks that do not depend on packet size."""
 
     predictor: np.ndarray | None = None  # of the model; the fallback has none
 
-    def __init__(self, scene: Scene) -> None:
-        self.scene = scene
+    def __init__(self, context: GapContext) -> None:
+        self.context = context
         # Where the plan meets its future, if it has one.
-        self.end = scene.position + scene.gap if scene.gap else None
-        self._held = scene.past[:, :0]
+        self.end = context.position + context.gap if context.gap else None
+        self._held = context.past[:, :0]
         self._made = 0
 
     def audio(self, position: int, count: int) -> np.ndarray:
         """(channels, count) from a stream position, which may not move backwards between calls."""
-        start = position - self.scene.position
-        chunks = [self._held]
-        while self._made < start + count:
+        start = position - self.context.position
+        chunks = [self._held] if self._made else []
+        while self._made < start + count or not chunks:
             chunks.append(self._next_chunk(start + count - self._made))
             self._made += chunks[-1].shape[1]
-        held = np.concatenate(chunks, axis=1)
+        held = np.concatenate(chunks, axis=1) if len(chunks) > 1 else chunks[0]
         held = held[:, held.shape[1] - (self._made - start) :]
-        self._held = held if count < self.scene.rate else held[:, count:].copy()
+        self._held = held if count < self.context.rate else held[:, count:].copy()
         return held[:, :count]
 
     @abstractmethod
     def _make(self, start: int, stop: int) -> np.ndarray:
-        """The gap's samples in that range, at the scene's level. Ranges come in order."""
+        """The gap's samples in that range, at the context's level. Ranges come in order."""
 
     def _next_chunk(self, wanted: int) -> np.ndarray:
-        scene, start = self.scene, self._made
-        if scene.gap and start:  # only a fade out of this plan reads past its end
-            return scene.restored(np.pad(scene.future, ((0, 0), (0, wanted)), "edge"))
-        lost_s = (scene.lost_before + start) / scene.rate
-        if not scene.gap and lost_s >= _SILENT_FROM_S:
-            return np.zeros((len(scene.past), wanted))
-        size = scene.gap or _CHUNK_HOPS * bands_for(scene.rate).hop
+        context, start = self.context, self._made
+        if context.gap and start:  # only a fade out of this plan reads past its end
+            return np.pad(
+                context.future * context.scale + context.offset[:, None],
+                ((0, 0), (0, wanted)),
+                "edge",
+            )
+        lost_s = (context.lost_before + start) / context.rate
+        if not context.gap and lost_s >= _SILENT_FROM_S:
+            return np.zeros((len(context.past), wanted))
+        size = context.gap or _CHUNK_HOPS * bands_for(context.rate).hop
         chunk = self._make(start, start + size)
-        chunk = scene.restored(guard.limited(np.where(np.isfinite(chunk), chunk, 0), scene))
-        if not scene.gap and lost_s + size / scene.rate > _FADE_FROM_S:
-            times_s = lost_s + np.arange(size) / scene.rate
+        chunk = guard.restored(chunk, context)
+        if not context.gap and lost_s + size / context.rate > _FADE_FROM_S:
+            times_s = lost_s + np.arange(size) / context.rate
             chunk *= np.interp(times_s, (_FADE_FROM_S, _SILENT_FROM_S), (1, 0)) ** 2
         return chunk
 
     def _dying(self, start: int, stop: int) -> np.ndarray:
-        return np.exp(-((np.arange(start, stop) / (_UNSHAPED_LIFE_S * self.scene.rate)) ** 2))
+        return np.exp(-((np.arange(start, stop) / (_UNSHAPED_LIFE_S * self.context.rate)) ** 2))
 
 
 class ModelPlan(Plan):
     """The NMF posterior after a few AM iterations, shaped band by band."""
 
-    def __init__(self, scene: Scene, history: History, settings: Settings) -> None:
-        super().__init__(scene)
-        estimator = estimate.Across if scene.gap else estimate.Outlook
+    def __init__(self, context: GapContext, history: History, settings: Settings) -> None:
+        super().__init__(context)
+        estimator = estimate.TwoSided if context.gap else estimate.OneSided
         # With no future, averaging only blurs speech.
-        models = history.models if scene.gap or history.steadiness.steady else history.models[:1]
-        self._estimators = [estimator(model, settings, scene) for model in models]
+        models = history.models()[: None if context.gap or history.steadiness.steady else 1]
+        self._estimators = [estimator(model, settings, context) for model in models]
         self.predictor = self._estimators[0].estimate.predictor
-        self.shaper = Shaper(scene, history) if settings.blend else None
+        self.shaper = Shaper(context, history) if settings.blend else None
 
     def up_to(self, samples: int) -> estimate.Estimate:
         """The mean of the models' estimates, over at least so many samples of the gap."""
@@ -91,16 +95,16 @@ class ModelPlan(Plan):
         if self.shaper:
             return self.shaper.shape(self.up_to(self.shaper.reach(stop)), start, stop)
         posterior = self.up_to(stop).posterior[:, start:stop]
-        return posterior if self.scene.gap else posterior * self._dying(start, stop)
+        return posterior if self.context.gap else posterior * self._dying(start, stop)
 
 
 class ReusedPlan(Plan):
     """One signal update with the model of a gap just before: scattered loss stays affordable."""
 
-    def __init__(self, scene: Scene, predictor: np.ndarray, conditioned: int) -> None:
-        super().__init__(scene)
+    def __init__(self, context: GapContext, predictor: np.ndarray, conditioned: int) -> None:
+        super().__init__(context)
         self.predictor = predictor
-        self._fill = estimate.posterior_mean(predictor, scene, conditioned)
+        self._fill = estimate.posterior_mean(predictor, context, conditioned)
 
     def _make(self, start: int, stop: int) -> np.ndarray:
         return self._fill
@@ -109,15 +113,15 @@ class ReusedPlan(Plan):
 class FallbackPlan(Plan):
     """A short Burg predictor alone, for a caller that is running late."""
 
-    def __init__(self, scene: Scene) -> None:
-        super().__init__(scene)
-        order = min(round(_FALLBACK_ORDER_S * scene.rate), _FALLBACK_MOST_ORDER)
-        self._recent = scene.past[:, -_FALLBACK_CONTEXT * order :]
+    def __init__(self, context: GapContext) -> None:
+        super().__init__(context)
+        order = min(round(_FALLBACK_ORDER_S * context.rate), _FALLBACK_MOST_ORDER)
+        self._recent = context.past[:, -_FALLBACK_CONTEXT * order :]
         self._burg = ar.burg(self._recent, order)
 
     def _make(self, start: int, stop: int) -> np.ndarray:
-        if self.scene.gap:
-            return estimate.posterior_mean(self._burg, self.scene, len(self._burg) // 2)
+        if self.context.gap:
+            return estimate.posterior_mean(self._burg, self.context, len(self._burg) // 2)
         chunk = bridge.run_on(self._burg, self._recent, stop - start)
         self._recent = chunk
         return chunk * self._dying(start, stop)

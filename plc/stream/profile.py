@@ -5,8 +5,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
+from plc.model import fourier
 from plc.stream.settings import Settings
 
 # The solves are quadratic in these, so at high rates they span less time instead.
@@ -19,9 +19,7 @@ class Timing:
 
     frame_ms: float  # longer resolves steady partials, shorter follows a moving pitch
     peak: float  # where in the frame its window peaks; late favours the newest audio
-    padding: int  # FFT size over frame length
     hop_ms: float  # between updates of the sliding model; trades CPU for freshness
-    detail_hz: float  # the model pools the bins above this
     order_ms: float  # the span of the predictor that carries the model's covariance
     guess_ms: float  # the span of the first guess's Burg predictor, with no future
     bridge_guess_ms: float  # and with one, when the iterations do more of the work
@@ -39,9 +37,7 @@ class Timing:
 CHANGING = Timing(
     frame_ms=40,
     peak=0.5,
-    padding=2,
     hop_ms=40,
-    detail_hz=4000,
     order_ms=20,
     guess_ms=16,
     bridge_guess_ms=16,
@@ -58,9 +54,7 @@ CHANGING = Timing(
 STEADY = Timing(
     frame_ms=180,
     peak=0.7,
-    padding=1,
     hop_ms=96,
-    detail_hz=4000,
     order_ms=32,
     guess_ms=24,
     bridge_guess_ms=12,
@@ -78,6 +72,8 @@ _OTHER_SPANS: dict[bool, tuple[dict[str, Any], ...]] = {
     False: ({"frame_ms": 56, "order_ms": 24, "pitch_ms": 14}, {"pitch_ms": 4}),
     True: ({"frame_ms": 270, "order_ms": 46, "guess_context": 8, "peak": 0.75},),
 }
+_CROP = 0.9  # a frame is cut by up to a tenth, where that halves its FFT
+_DETAIL_HZ, _POOLED_BINS = 4000, 16  # above this, the model takes so many bins as one
 _BRIDGED_MS = 80  # a future further off than this says little about the present
 
 
@@ -89,18 +85,25 @@ class Profile:
             return round(ms * rate / 1000)
 
         self.timing, self.rate = timing, rate
-        self.frame = fft.next_fast_len(samples(timing.frame_ms / 2), real=True) * 2
-        self.fft_size = self.frame * timing.padding
+        self.frame = samples(timing.frame_ms)
+        self.order = min(samples(timing.order_ms), _MAX_ORDER)
+        size = fourier.size_for(round(self.frame * _CROP))
+        self.frame = min(self.frame, size)
+        self.tables = fourier.tables_for(size * (2 if self.frame + self.order > 1.2 * size else 1))
         self.window = peaked_window(self.frame, timing.peak) ** (2 if timing.peak > 0.5 else 1)
         self.tail = round((1 - timing.peak) * self.frame)
         self.hop = samples(timing.hop_ms)
-        self.order = min(samples(timing.order_ms), _MAX_ORDER)
         self.guess_order = min(samples(timing.guess_ms), _MAX_GUESS_ORDER)
         self.bridge_guess_order = min(samples(timing.bridge_guess_ms), _MAX_GUESS_ORDER)
         self.conditioned = min(samples(timing.conditioned_ms), _MAX_CONDITIONED)
         self.early_conditioned = min(samples(timing.early_conditioned_ms), self.conditioned)
         self.lead = samples(timing.lead_ms)
         self.longest_gap = min(samples(_BRIDGED_MS), _MAX_GAP)
+        bins = self.tables.shape[1] + 1
+        detailed = min(bins, round(2 * (bins - 1) * _DETAIL_HZ / rate))
+        self.pools = np.r_[:detailed, detailed:bins:_POOLED_BINS, bins].astype(np.int64)  # edges
+        self.pool_weights = np.ones(len(self.pools) - 1, np.float32)
+        self.pool_weights[0] = 0.5
 
 
 @lru_cache(maxsize=32)

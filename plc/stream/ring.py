@@ -2,11 +2,10 @@
 
 import numpy as np
 
-_LOUDEST = 1e9  # far past full scale, yet its powers stay finite
+from plc.model.jit import kernel
+from plc.model.vectors import copy
 
-
-def within_bounds(audio: np.ndarray) -> np.ndarray:
-    return audio.clip(-_LOUDEST, _LOUDEST)
+LOUDEST = 1e9  # far past full scale, yet its powers stay finite
 
 
 class Ring:
@@ -18,34 +17,57 @@ class Ring:
     def __init__(self, channels: int, capacity: int) -> None:
         self.capacity = capacity
         self.end = 0
-        self._audio = np.zeros((channels, capacity))
-        self._lost = np.zeros(capacity, bool)
+        self.audio = np.zeros((channels, capacity))  # position p is in slot p % capacity
+        self.lost = np.zeros(capacity, bool)
 
     def append(self, audio: np.ndarray, lost: bool) -> None:
+        start = self.end
         self.end += audio.shape[1]
-        self.write(self.end - audio.shape[1], audio, lost)
+        _write(self.audio, self.lost, self.end, start, audio, lost)
 
     def write(self, position: int, audio: np.ndarray, lost: bool) -> None:
         """Overwrite from `position` on, as far as the ring holds those samples."""
-        start = max(position, self.end - self.capacity)
-        stop = min(position + audio.shape[1], self.end)
-        while start < stop:
-            slot = start % self.capacity
-            count = min(stop - start, self.capacity - slot)
-            self._audio[:, slot : slot + count] = audio[:, start - position :][:, :count]
-            self._lost[slot : slot + count] = lost
-            start += count
+        _write(self.audio, self.lost, self.end, position, audio, lost)
 
     def read(self, stop: int, count: int) -> np.ndarray:
         """A copy of the `count` samples before position `stop`."""
-        return within_bounds(self._span(self._audio, stop, count))
+        assert self.end - self.capacity <= stop - count and stop <= self.end
+        return read(self.audio, stop, count)
 
     def lost_share(self, stop: int, count: int) -> float:
-        return np.count_nonzero(self._span(self._lost, stop, count)) / count
+        return lost_share(self.lost, stop, count)
 
-    def _span(self, array: np.ndarray, stop: int, count: int) -> np.ndarray:
-        assert self.end - self.capacity <= stop - count and stop <= self.end
-        slot = stop % self.capacity
-        if count <= slot:
-            return array[..., slot - count : slot]
-        return np.concatenate([array[..., slot - count :], array[..., :slot]], axis=-1)
+
+@kernel("void(f8[:, ::1], b1[::1], i8, i8, f8[:, :], b1)")
+def _write(
+    held: np.ndarray, flags: np.ndarray, end: int, position: int, audio: np.ndarray, lost: bool
+) -> None:
+    start, stop = max(position, end - len(flags)), min(position + audio.shape[1], end)
+    while start < stop:
+        slot = start % len(flags)
+        count = min(stop - start, len(flags) - slot)
+        for channel in range(len(held)):
+            source, target = audio[channel, start - position :], held[channel, slot:]
+            for t in range(count):
+                target[t] = min(max(source[t], -LOUDEST), LOUDEST)
+        flags[slot : slot + count] = lost
+        start += count
+
+
+@kernel("f8[:, ::1](f8[:, ::1], i8, i8)")
+def read(held: np.ndarray, stop: int, count: int) -> np.ndarray:
+    out, slot = np.empty((len(held), count)), (stop - count) % held.shape[1]
+    first = min(count, held.shape[1] - slot)
+    for channel in range(len(held)):
+        copy(held[channel, slot : slot + first], out[channel])
+        copy(held[channel, : count - first], out[channel, first:])
+    return out
+
+
+@kernel("f8(b1[::1], i8, i8)")
+def lost_share(flags: np.ndarray, stop: int, count: int) -> float:
+    slot, total = (stop - count) % len(flags), 0
+    for part in (flags[slot : slot + count], flags[: max(0, slot + count - len(flags))]):
+        for t in range(len(part)):
+            total += int(part[t] != 0)
+    return total / count

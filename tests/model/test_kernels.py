@@ -5,9 +5,22 @@ import pytest
 from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.signal import lfilter
 
-from plc.model import ar, bridge, nmf, pitch
+from plc.model import ar, bridge, fourier, nmf, pitch
 from plc.model.posterior import Rule, Wiener
 from plc.model.toeplitz import levinson
+
+
+def predictor(v, order):
+    return bridge.predictor(v, order, fourier.tables_for(2 * (len(v) - 1)))
+
+
+@pytest.mark.parametrize(("size", "samples"), [(8, 8), (256, 160), (256, 161), (8192, 8191)])
+def test_the_fft_equals_numpys(size, samples):
+    x, window = np.random.default_rng(size).normal(size=(2, samples))
+    spectrum = fourier.forward(x, window, fourier.tables_for(size))
+    np.testing.assert_allclose(spectrum, np.fft.rfft(x * window, size), atol=1e-11)
+    back = fourier.inverse(spectrum, fourier.tables_for(size))
+    np.testing.assert_allclose(back, np.pad(x * window, (0, size - samples)), atol=1e-13)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 32, 33, 200])
@@ -56,14 +69,14 @@ def test_the_edge_posterior_equals_the_papers_formula(past, gap):
     gain = D @ T.conj().T @ M.T @ inverse
     mean = (T @ gain @ M @ x).real[past : past + gap]
 
-    a = bridge.predictor(v[: bins // 2 + 1], past)
+    a = predictor(v[: bins // 2 + 1], past)
     fast = bridge.bridge(a, x[None, :past], gap, x[None, past + gap :], np.inf, 0)
     np.testing.assert_allclose(fast[0], mean, atol=1e-8)
 
 
 def test_conditioning_equals_the_dense_solve_for_several_channels():
     rng = np.random.default_rng(3)
-    psi = bridge.impulse_response(bridge.predictor(10 ** rng.uniform(-4, 0, 65), 50), 70)
+    psi = bridge.impulse_response(predictor(10 ** rng.uniform(-4, 0, 65), 50), 70)
     root = np.tril(toeplitz(psi))
     S, miss = root @ root.T, rng.normal(size=(2, 40))
     dense = S[:30, 30:] @ np.linalg.solve(S[30:, 30:], miss.T)
@@ -119,5 +132,5 @@ def test_the_edge_form_and_the_frame_form_are_one_posterior():
     missing = np.isin(np.arange(512), range(200, 260))
     x = np.where(missing, 0, np.random.default_rng(5).normal(size=512))[None]
     framed = Wiener(missing[None], 512).posterior(x, v[None], Rule.AM).mean[:, missing]
-    at_the_edge = bridge.bridge(bridge.predictor(v, 100), x[:, :200], 60, x[:, 260:], np.inf, 0)
+    at_the_edge = bridge.bridge(predictor(v, 100), x[:, :200], 60, x[:, 260:], np.inf, 0)
     np.testing.assert_allclose(at_the_edge, framed, atol=1e-5)
