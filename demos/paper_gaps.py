@@ -95,7 +95,7 @@ def print_table(title, lengths, rows):
         print(f"| {label} | " + " | ".join(f"{value:.2f}" for value in values) + " |")
 
 
-def report(curves, scores):
+def report(curves, scores, quick):
     lengths = sorted({ms for _, ms in curves})
     rows = {}
     for method in (*ONE_PASS[::-1], *ESTIMATORS, *BASELINES):
@@ -103,11 +103,14 @@ def report(curves, scores):
         rows[f"`{method}`"] = [clips[:, -1].mean() for clips in found]
         if method not in ONE_PASS:
             rows[f"`{method}`, oracle"] = [clips.max(axis=1).mean() for clips in found]
-    if set(lengths) <= set(PAPER_MS):
+    if not quick and set(lengths) <= set(PAPER_MS):
         for label, values in PAPER_DB.items():
             rows[f"Paper: {label}"] = [values[PAPER_MS.index(ms)] for ms in lengths]
     print_table("Gap SNR, dB", lengths, rows)
     print("\nAn oracle row takes each clip's best iteration, chosen against the clean signal.")
+    if quick:
+        print("This was one gap of one clip, with 8 iterations. The paper gives means of ten whole")
+        print("clips, so its figures are left out: run without --quick to compare with them.")
     if scores:
         lengths = sorted({ms for _, ms in scores})
         rows = {f"`{name}`": [np.mean(scores[name, ms]) for ms in lengths] for name, _ in scores}
@@ -153,7 +156,7 @@ def main():
             if judged and detailed and method != "am-em-tf":
                 found = kept(store / f"{name}-visqol.npz", visqol, *case, result["fill"])
                 scores[method, ms].append(found["mos"])
-    report(curves, scores)
+    report(curves, scores, args.quick)
     plot(curves, args.out / "inpaint-gaps.png")
     print(f"\nWrote {args.out / 'inpaint-gaps.png'}")
 

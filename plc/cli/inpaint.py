@@ -1,44 +1,67 @@
-"""`plc inpaint`: repair a recording whose gaps are known."""
+"""`plc inpaint`: repair the dropouts of a recording, or of a folder of them."""
 
 import argparse
-import sys
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from plc.cli.options import add_packet_options, packet_size
-from plc.cli.progress import Progress
+from plc.cli import batch, workers
+from plc.cli.options import add_packet_options
 from plc.errors import InputError
-from plc.offline.methods import MAX_GAP_S, OPTIONS, check_gaps
+from plc.offline.methods import (
+    DEFAULT_ZEROS_MS,
+    LIKELY_MEANT_MS,
+    MAX_GAP_S,
+    MAX_RATE_HZ,
+    OPTIONS,
+    check_gaps,
+)
 
 if TYPE_CHECKING:
     import numpy as np
 
+    from plc.offline.gaps import Gap
     from transports.files.audio import AudioReader, AudioWriter
 
-EXAMPLE = "plc inpaint damaged.wav mended.wav --gaps gaps.csv"
-_DEFAULT_ZEROS_MS = 2.0  # quiet 16-bit audio has shorter runs of its own
+EXAMPLE = "plc inpaint damaged.wav mended.wav --detect --labels found.txt"
+_MAX_PAD_MS = 100.0
 _PLAIN_SUBTYPES = ("PCM_", "FLOAT", "DOUBLE", "ULAW", "ALAW")
+_SEARCH_SHARE = 0.2  # of the progress bar
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="IN", type=Path, help="the damaged recording")
-    parser.add_argument("output", metavar="OUT", type=Path, help="where to write the repaired one")
+    add = parser.add_argument
+    add("input", metavar="IN", type=Path, help="the damaged recording, or a folder of them")
+    output = add("output", metavar="OUT", type=Path, help="the file or folder to write")
+    output.required = False  # with nargs="?", argparse would refuse an OUT that follows an option
     source = parser.add_mutually_exclusive_group()
+    source.add_argument(
+        "--detect",
+        action="store_true",
+        help="find the dropouts: silent, held or repeated, also after dither or a codec",
+    )
     source.add_argument(
         "--gaps",
         metavar="FILE",
         type=Path,
-        help="a loss trace, Audacity labels, or a CSV of start and end times in seconds; "
-        f"a gap may last up to {MAX_GAP_S:g} s",
+        help="a loss trace, Audacity labels, or a CSV of start and end times in seconds, or a "
+        f"folder of such files; a gap may last up to {MAX_GAP_S:g} s",
     )
     source.add_argument("--zeros", action="store_true", help="take runs of digital zero as gaps")
-    parser.add_argument(
-        "--min-zeros-ms",
-        metavar="N",
-        type=float,
-        help=f"the shortest run that --zeros takes (default: {_DEFAULT_ZEROS_MS:g})",
-    )
-    parser.add_argument(
+    for flag, meaning in {
+        "--min-zeros-ms": f"the shortest run that --zeros takes (default: {DEFAULT_ZEROS_MS:g})",
+        "--max-gap-ms": f"the longest gap that is taken (default: {LIKELY_MEANT_MS:g} for "
+        f"--detect, {1000 * MAX_GAP_S:g} for --zeros)",
+        "--pad-ms": "also fill this much on each side of every gap (default: 0)",
+    }.items():
+        add(flag, metavar="N", type=float, help=meaning)
+    add("--exact", action="store_true", help="fill --gaps as listed, whatever lies beside them")
+    add("--labels", metavar="FILE", type=Path, help="write the gaps as Audacity labels")
+    add("--dry-run", action="store_true", help="list the gaps, and write no audio")
+    add(
         "--method",
         choices=OPTIONS,
         default="auto",
@@ -46,46 +69,128 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(OPTIONS)} (default: auto)",
     )
     add_packet_options(parser)
+    workers.add_jobs_option(parser, "work on a folder")
 
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
-    from transports.files.audio import AudioReader, AudioWriter, refuse_overwrite
+    from transports.files.audio import check_readable
 
-    for source in filter(None, (args.input, args.gaps)):
-        refuse_overwrite(source, args.output)
-    with AudioReader(args.input) as reader:
-        reader.check_limits()
-        rate = reader.sample_rate
-        if reader.truncated:
-            _warn(f"{args.input} ends before its header says; repairing the part that is there")
-        same_type = args.input.suffix.lower() == args.output.suffix.lower()
-        container = reader.format if same_type else None
-        with AudioWriter(
-            args.output, rate, reader.channels, reader.subtype, format=container
-        ) as writer:
-            _check_exact(reader, writer)
-            gaps = _find_zeros(reader, args) if args.zeros else _read_gaps(reader, args)
-            check_gaps(gaps, reader.samples, rate)
-            _repair(reader, writer, gaps, args.method)
-    lost_s = (gaps[:, 1] - gaps[:, 0]).sum() / rate
-    print(f"{args.output}: filled {_count(len(gaps), 'gap')}, {lost_s:.3f} s in all")
-    return 0
+    if args.gaps and not args.gaps.is_dir():
+        check_readable(args.gaps)
+    jobs = batch.plan(args.input, args.output, args.gaps)
+    if args.input.is_dir():
+        jobs = [job._replace(target=_lossless(job.target)) for job in jobs]
+        _check_folder(args, jobs)
+    work = partial(_inpaint, args)
+    return batch.run(work, jobs, args, workers.job_count(args), writes=not args.dry_run)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    if args.gaps is None and not args.zeros:
-        raise InputError("no gaps are given; add --gaps FILE, or --zeros to find runs of zero")
-    if args.zeros and (args.packet_ms, args.packet_size) != (None, None):
-        raise InputError("a packet's size describes a loss trace; leave it out with --zeros")
-    if args.min_zeros_ms is not None:
-        if not args.zeros:
-            raise InputError("--min-zeros-ms belongs to --zeros; leave it out with --gaps")
-        if not 0 < args.min_zeros_ms <= 1000 * MAX_GAP_S:
-            raise InputError(
-                f"--min-zeros-ms is {args.min_zeros_ms:g}; give more than 0, "
-                f"up to {1000 * MAX_GAP_S:g}"
+    if args.gaps is None and not (args.zeros or args.detect):
+        raise InputError("no gaps are given; add --gaps FILE, or --zeros or --detect to find them")
+    if args.output is None and not args.dry_run:
+        raise InputError("no output is given; name one after the input, or add --dry-run")
+    mode = "--zeros" if args.zeros else "--detect" if args.detect else "--gaps"
+    for flag, value, modes in (
+        ("--packet-ms", args.packet_ms, ["--gaps"]),
+        ("--packet-size", args.packet_size, ["--gaps"]),
+        ("--exact", args.exact or None, ["--gaps"]),
+        ("--min-zeros-ms", args.min_zeros_ms, ["--zeros"]),
+        ("--max-gap-ms", args.max_gap_ms, ["--detect", "--zeros"]),
+    ):
+        if value is not None and mode not in modes:
+            raise InputError(f"{flag} belongs to {' and '.join(modes)}; leave it out with {mode}")
+    for flag, value in (("--min-zeros-ms", args.min_zeros_ms), ("--max-gap-ms", args.max_gap_ms)):
+        if value is not None and not 0 < value <= 1000 * MAX_GAP_S:
+            raise InputError(f"{flag} is {value:g}; give more than 0, up to {1000 * MAX_GAP_S:g}")
+    if not 0 <= (args.pad_ms or 0) <= _MAX_PAD_MS:
+        raise InputError(f"--pad-ms is {args.pad_ms:g}; give 0 to {_MAX_PAD_MS:g}")
+
+
+def _lossless(target: Path) -> Path:
+    """Coding a file anew would change every sample, so a folder's MP3 becomes NAME.mp3.wav."""
+    lossy = target.suffix.lower() in (".mp3", ".oga", ".ogg", ".opus")
+    return target.with_name(f"{target.name}.wav") if lossy else target
+
+
+def _check_folder(args: argparse.Namespace, jobs: list[batch.Job]) -> None:
+    for path, count in Counter(job.target for job in jobs).items():
+        if count > 1:
+            raise InputError(f"{count} recordings would share the output {path}; rename them")
+    if args.labels is None:
+        return
+    if args.labels.exists() and not args.labels.is_dir():
+        raise InputError(f"{args.input} is a folder, but {args.labels} is a file; give a folder")
+    for path, count in Counter(_labels_path(args, job) for job in jobs).items():
+        if count > 1:
+            raise InputError(f"{count} recordings would share the labels {path}; rename them")
+
+
+def _labels_path(args: argparse.Namespace, job: batch.Job) -> Path:
+    if args.input.is_dir():
+        return args.labels / job.source.relative_to(args.input).with_suffix(".txt")
+    return args.labels / f"{job.source.stem}.txt" if args.labels.is_dir() else args.labels
+
+
+def _inpaint(
+    args: argparse.Namespace, job: batch.Job, advance: Callable[[float], None]
+) -> batch.Outcome:
+    from plc.cli.inpaint_gaps import choose_gaps
+    from plc.offline.gaps import ranges
+    from plc.offline.recording import repaired
+    from transports.files.audio import AudioReader, AudioWriter
+    from transports.files.gaps import write_labels
+
+    labels = args.labels and _labels_path(args, job)
+    _check_outputs(args, job, labels)
+    with AudioReader(job.source) as reader, ExitStack() as stack:
+        reader.check_limits(MAX_RATE_HZ)
+        rate = reader.sample_rate
+        notes: list[str] = []
+        if not args.dry_run:
+            writer, notes = AudioWriter.like(job.target, reader)
+            _check_exact(reader, stack.enter_context(writer))
+        if reader.truncated:
+            notes.append(
+                f"{job.source} ends before its header says; the part that is there is used"
             )
+        share = 1 if args.dry_run else _SEARCH_SHARE
+
+        def search(samples: int) -> "np.ndarray":
+            block = reader.read(samples)
+            advance(share * len(block) / reader.samples)
+            return block
+
+        gaps, remarks = choose_gaps(args, job, reader, search)
+        notes += [f"{job.source}: {remark}" for remark in remarks]
+        for channel in range(reader.channels):
+            check_gaps(ranges(gaps, channel), reader.samples, rate)
+        if not args.dry_run:
+            reader.seek(0)
+            for block in repaired(reader.read, reader.samples, rate, gaps, args.method):
+                writer.write(block)
+                advance((1 - share) * len(block) / reader.samples)
+        if labels:
+            write_labels(labels, gaps, rate)
+    verb = f"{job.source}: would fill" if args.dry_run else f"{job.target}: filled"
+    return batch.Outcome(_report(verb, gaps, rate), tuple(notes))
+
+
+def _check_outputs(args: argparse.Namespace, job: batch.Job, labels: Path | None) -> None:
+    from transports.files.atomic import check_writable
+    from transports.files.audio import refuse_overwrite
+
+    for source in [job.source, *([job.trace.path] if args.gaps and job.trace else [])]:
+        for target in filter(None, (labels, None if args.dry_run else job.target)):
+            refuse_overwrite(source, target)
+    if labels is None:
+        return
+    if labels.resolve() == job.target.resolve():
+        raise InputError(f"{labels} is both the output and the labels; choose another name")
+    if args.input.is_dir():
+        labels.parent.mkdir(parents=True, exist_ok=True)
+    check_writable(labels)
 
 
 def _check_exact(reader: "AudioReader", writer: "AudioWriter") -> None:
@@ -99,51 +204,14 @@ def _check_exact(reader: "AudioReader", writer: "AudioWriter") -> None:
         )
 
 
-def _read_gaps(reader: "AudioReader", args: argparse.Namespace) -> "np.ndarray":
-    import numpy as np
+def _report(verb: str, gaps: list["Gap"], rate: int) -> str:
+    from plc.cli.inpaint_gaps import clock, count
+    from plc.offline.gaps import ranges
+    from transports.files.gaps import label
 
-    from transports.files.gaps import read_gaps
-
-    size = packet_size(args, reader.sample_rate)
-    gaps = read_gaps(args.gaps, reader.sample_rate, reader.samples, packet_size=size)
-    return np.array(gaps, int).reshape(-1, 2)
-
-
-def _find_zeros(reader: "AudioReader", args: argparse.Namespace) -> "np.ndarray":
-    from plc.offline.recording import zero_runs
-
-    rate = reader.sample_rate
-    shortest = max(1, round((args.min_zeros_ms or _DEFAULT_ZEROS_MS) * rate / 1000))
-    with Progress(reader.samples, "finding gaps") as progress:
-
-        def read(samples: int) -> "np.ndarray":
-            progress.advance(samples)
-            return reader.read(samples)
-
-        found = zero_runs(read, shortest)
-    reader.seek(0)
-    starts, stops = found.T
-    silence = (starts == 0) | (stops == reader.samples) | (stops - starts > MAX_GAP_S * rate)
-    if silence.any():
-        _warn(
-            f"kept {_count(silence.sum(), 'run')} of zeros as silence, being at an end of the "
-            f"file or longer than the limit of {MAX_GAP_S:g} s"
-        )
-    return found[~silence]
-
-
-def _repair(reader: "AudioReader", writer: "AudioWriter", gaps: "np.ndarray", method: str) -> None:
-    from plc.offline.recording import repaired
-
-    with Progress(reader.samples, reader.path.name) as progress:
-        for block in repaired(reader.read, reader.samples, reader.sample_rate, gaps, method):
-            writer.write(block)
-            progress.advance(len(block))
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def _warn(message: str) -> None:
-    print(f"plc inpaint: {message}", file=sys.stderr)
+    lost_s = sum(stop - start for start, stop in ranges(gaps)) / rate
+    lines = [f"{verb} {count(len(gaps), 'gap')}, {lost_s:.3f} s in all"]
+    for start, stop, channel, kind in gaps:
+        length_ms = 1000 * (stop - start) / rate
+        lines.append(f"{clock(start / rate):>13} {length_ms:7.1f} ms  {label(kind, channel)}")
+    return "\n".join(lines)

@@ -7,14 +7,22 @@ from typing import Protocol, Unpack
 import numpy as np
 
 from plc.errors import InputError
-from plc.model.frames import runs
-from plc.model.samples import check_audio, check_flags, check_rate, from_float, to_float
+from plc.model.frames import flags, runs
+from plc.model.samples import (
+    MIN_RATE_HZ,
+    check_audio,
+    check_flags,
+    from_float,
+    to_float,
+    whole_number,
+)
 from plc.offline import auto
 from plc.offline.autoregressive import BASELINES
 from plc.offline.estimators import Estimator, check_size
-from plc.offline.methods import ESTIMATORS, check_gaps
+from plc.offline.methods import ESTIMATORS, MAX_RATE_HZ, check_gaps
 from plc.offline.options import Keywords, Options, check_options
 from plc.offline.passages import passages
+from plc.offline.rims import with_damaged_rims
 
 _MAX_MAGNITUDE = 1e30  # so that powers stay finite
 
@@ -100,7 +108,8 @@ def fit(
 def _check(
     audio: np.ndarray, sample_rate: int, missing: np.ndarray
 ) -> tuple[np.ndarray, int, np.ndarray]:
-    audio, sample_rate = check_audio(audio), check_rate(sample_rate)
+    audio = check_audio(audio)
+    sample_rate = whole_number("sample_rate", sample_rate, MIN_RATE_HZ, MAX_RATE_HZ)
     missing = check_flags(missing, len(audio), "missing", "sample")
     check_gaps(runs(missing), len(audio), sample_rate)
     return audio, sample_rate, missing
@@ -169,8 +178,15 @@ def inpaint_core(
     """`audio[core]` with its gaps filled by "auto". The rest of the passage is context."""
     wanted = np.zeros_like(missing)
     wanted[core] = missing[core]
-    channels = (_received(channel, missing)[:, 0] for channel in audio.reshape(len(audio), -1).T)
-    fills = [auto.repair(x, missing, wanted, sample_rate)[wanted] for x in channels]
+    fills = []
+    for channel in audio.reshape(len(audio), -1).T:
+        x = _received(channel, missing)[:, 0]
+        # Damage that the marks left out is estimated with its gap, though it is not replaced.
+        unknown = with_damaged_rims(x, missing, sample_rate)
+        gaps = runs(unknown)
+        counts = np.append(0, np.cumsum(wanted))
+        solved = flags(gaps[counts[gaps[:, 1]] > counts[gaps[:, 0]]], len(x))
+        fills.append(auto.repair(np.where(unknown, 0.0, x), unknown, solved, sample_rate)[wanted])
     result = audio[core].copy()
     result[missing[core]] = from_float(np.column_stack(fills), audio.dtype, audio.ndim)
     return result

@@ -8,6 +8,9 @@ if TYPE_CHECKING:
     import numpy as np
 
 MAX_GAP_S = 2.0
+MAX_RATE_HZ = 192_000
+DEFAULT_ZEROS_MS = 2.0  # quiet 16-bit audio has shorter runs of its own
+LIKELY_MEANT_MS = 250.0  # a longer silence is more often a pause or a cue than a dropout
 MAX_FRAME_LENGTH = 16_384
 
 _ITERATION = ("iterations", "solution_tolerance", "callback")

@@ -6,6 +6,7 @@ import numpy as np
 
 from plc.model.frames import flags, runs
 from plc.offline.api import inpaint, inpaint_core
+from plc.offline.gaps import Gap, ranges
 from plc.offline.passages import Passage, passages
 
 Read = Callable[[int], np.ndarray]  # the next so many samples, as (samples, channels)
@@ -15,13 +16,14 @@ _BLOCK_SAMPLES = 65_536
 
 
 def repaired(
-    read: Read, samples: int, sample_rate: int, gaps: np.ndarray, method: str
+    read: Read, samples: int, sample_rate: int, gaps: list[Gap], method: str
 ) -> Iterator[np.ndarray]:
-    """Yield the whole recording in blocks, with the ascending (gaps, 2) ranges filled."""
-    plan = passages(gaps, samples, sample_rate)
+    """Yield the whole recording in blocks, with the `gaps` filled."""
+    plan = passages(ranges(gaps), samples, sample_rate)
     if method != "auto" and samples <= WHOLE_S * sample_rate:
         plan = iter([Passage(0, samples, slice(0, samples))])
     held, position, done = read(0), 0, 0  # `held` ends at `position`; `done` samples are yielded
+    lost = [ranges(gaps, channel) for channel in range(held.shape[1])]
 
     def pass_on(stop: int) -> Iterator[np.ndarray]:
         nonlocal held, position, done
@@ -38,12 +40,19 @@ def repaired(
         held = np.concatenate([held[len(held) - (position - start) :], read(stop - position)])
         position = stop
         yield from pass_on(start + core.start)
-        near = gaps[np.searchsorted(gaps[:, 1], start) : np.searchsorted(gaps[:, 0], stop)]
-        missing = flags(near.clip(start, stop) - start, stop - start)
-        if method == "auto":
-            yield inpaint_core(held, sample_rate, missing, core)
-        else:
-            yield inpaint(held, sample_rate, missing, method=method)[core]
+        block = held[core].copy()
+        for channel, own in enumerate(lost):
+            near = own[np.searchsorted(own[:, 1], start) : np.searchsorted(own[:, 0], stop)]
+            missing = flags(near.clip(start, stop) - start, stop - start)
+            if not missing[core].any():
+                continue
+            if method == "auto":
+                block[:, channel] = inpaint_core(held[:, channel], sample_rate, missing, core)
+            else:
+                block[:, channel] = inpaint(held[:, channel], sample_rate, missing, method=method)[
+                    core
+                ]
+        yield block
         done = start + core.stop
     yield from pass_on(samples)
 

@@ -7,7 +7,7 @@ import soundfile
 
 from tests.support import need_program
 from transports.errors import TransportError
-from transports.files import audio as audio_files
+from transports.files import writer as writers
 from transports.files.audio import AudioReader, AudioWriter, refuse_overwrite
 
 NOISE = np.random.default_rng(0).uniform(-1, 1, (20_000, 2))
@@ -150,7 +150,7 @@ def test_a_refused_or_abandoned_output_leaves_nothing(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt), AudioWriter(tmp_path / "a.wav", 8000, 2) as writer:
         writer.write(NOISE)
         raise KeyboardInterrupt
-    monkeypatch.setattr(audio_files, "_SMALL_FORMAT_BYTES", 1000)
+    monkeypatch.setattr(writers, "_SMALL_FORMAT_BYTES", 1000)
     with pytest.raises(TransportError, match="4 GB"):
         write(tmp_path / "a.wav", NOISE)
     assert not os.listdir(tmp_path)

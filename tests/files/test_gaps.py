@@ -2,6 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from plc.offline.gaps import Gap, joined
 from transports.errors import TransportError
 from transports.files.gaps import read_gaps
 
@@ -12,7 +13,8 @@ TRACE = "".join(f"{int(packet in (25, 63, 64))}\n" for packet in range(100))
 
 def gaps_of(folder, form, samples=SAMPLES, **options):
     (folder / "gaps").write_text(form, encoding="utf-8")
-    return read_gaps(folder / "gaps", RATE, samples, **options)
+    listed = read_gaps(folder / "gaps", RATE, samples, **options)
+    return [gap[:2] for gap in joined(Gap(*gap) for gap in listed)]
 
 
 @pytest.mark.parametrize(
@@ -25,6 +27,9 @@ def gaps_of(folder, form, samples=SAMPLES, **options):
         "0.500000\t0.520000\tclick, loud\n1.260000\t1.300000\t\n",
         "0,500000\t0,520000\t1\n\\\t100,0\t900,0\n1,260000\t1,300000\t2\n",
         "0.5,0.52\n1.26,1.3",
+        'start,end,note\n0.5,0.52,"a ""click"",\n\n1.0,1.1"\n1.26,1.3,"b\r\nc"\n',
+        '"two\nlines";start;end\n"a\nb";0,5;0,52\nc;1,26;1,3\n',
+        '0.5\t0.52\t"stray\n1.26\t1.3\tquotes"\n',
         "\ufeffGaps in take 2\r\n\r\nstart,end\r\n0.5,0.52\r\n,\r\n1.26,1.3\r\n",
         "Anfang;Ende\n0,5;0,52\n1,26;1,3\n",
         '"0,5","0,52"\n"1,26","1,3"\n',
@@ -68,7 +73,10 @@ def test_a_rounded_end_is_cut_to_the_audio(tmp_path):
 @pytest.mark.parametrize(
     ("form", "message"),
     [
-        ("", "holds no gaps"),
+        ("Take 2\n", "holds no gaps"),
+        ("start_ms;end_ms\n1.250;1.290\n", "line 2: '1.250' .* thousands"),
+        ("1.250 ms\t1.290 ms\n", "thousands"),
+        ('0.5,0.52,"two\nlines"\n1.0,1.1\n1.26\n', "line 4: .* lacks a start or an end"),
         ("0.5,0.52\n1.9,2.1\n", "line 2: .* past the end"),
         ("8000,8320\n", "start_sample"),
         ("0.5,0.02\n", "ends before it starts"),

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -34,6 +36,9 @@ FORMS = [
     spelled('"0"', '"1"', ","),
     str([bool(flag) for flag in FLAGS]),
     "00101100\n01\n",
+    "00101\n10001\n",
+    "0010 1100 01",
+    "lost,note\n" + rows('{f},"two\nlines"'),
     "0,0,1,0,1,\n1,0,0,0,1\n",
     "is_lost\n" + spelled(),
     "Loss of call 7, 20 ms packets\n\nlost\n-----\n" + spelled(),
@@ -79,6 +84,7 @@ def test_every_encoding_gives_the_same_flags(tmp_path, encoding):
         ("lost\nabout 0\n1\n", "line 2"),
         ("0\n1\ntotal 1\n", "line 3: 'total'"),
         ("10\n11\n100\n", "line 1: '10'"),
+        ("0\n01\n1\n", "line 2: '01'"),
         ("0,1,,0\n", "empty"),
         ('lost\n""\n1\n', "line 2: .* empty"),
         ("1,0\n0,0\n1,0\n", "decimal comma"),
@@ -93,6 +99,24 @@ def test_a_doubtful_trace_is_refused_with_its_line(tmp_path, form, message):
     (tmp_path / "trace").write_text(form)
     with pytest.raises(TransportError, match=message):
         read_trace(tmp_path / "trace")
+
+
+@pytest.mark.parametrize(
+    "form", ["0" * 249 + "1", "0" * 250, "00000\n00001\n00000\n", "01", '"0001"', "lost\n0001\n"]
+)
+def test_digits_without_separators_are_never_a_number(form):
+    assert parse_trace(form, "t").tolist() == [digit == "1" for digit in form if digit in "01"]
+
+
+@pytest.mark.parametrize("pair", ["01", "0,1,", "0 1 ", "0.0;1.0;", "no, yes, "])
+def test_one_long_row_takes_no_object_a_flag(pair):
+    form = pair * 50_000
+    tracemalloc.start()
+    flags = parse_trace(form, "t")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(flags, np.tile([False, True], 50_000))
+    assert peak < 4 * len(form) + 500_000
 
 
 def test_an_oversized_file_is_refused(tmp_path, monkeypatch):

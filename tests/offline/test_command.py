@@ -41,7 +41,11 @@ def inpaint(*words):
 @pytest.mark.parametrize("gaps", GAP_FILES)
 def test_every_kind_of_gap_list_gives_what_inpaint_gives(gaps, capsys):
     assert inpaint("in.wav", "out.wav", "--gaps", gaps) == 0
-    assert capsys.readouterr().out == "out.wav: filled 2 gaps, 0.060 s in all\n"
+    assert capsys.readouterr().out == (
+        "out.wav: filled 2 gaps, 0.060 s in all\n"
+        "     0:00.200    20.0 ms  gap\n"
+        "     0:00.600    40.0 ms  gap\n"
+    )
     expected = plc.inpaint(soundfile.read("in.wav", dtype="int16")[0], RATE, MISSING)
     np.testing.assert_array_equal(soundfile.read("out.wav", dtype="int16")[0], expected)
 

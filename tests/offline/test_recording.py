@@ -6,6 +6,7 @@ import pytest
 import plc
 from plc.model.frames import flags, runs
 from plc.offline import recording
+from plc.offline.gaps import Gap
 from plc.offline.passages import CONTEXT_S, CORE_S, passages
 from tests.offline.signals import RATE, chord, gap_snr_db
 
@@ -21,6 +22,10 @@ def reader(audio, sizes=None):
         return audio[position - samples : position]
 
     return read
+
+
+def listed(ranges):
+    return [Gap(*pair) for pair in ranges.tolist()]
 
 
 def random_gaps(seed, samples, rate):
@@ -51,12 +56,12 @@ def test_blocks_come_back_in_order_with_the_right_mask(seed, monkeypatch):
     audio, gaps = np.arange(1.0, samples + 1)[:, None], random_gaps(seed, samples, rate)
 
     def negate(held, _, missing, core):
-        return np.where(missing[:, None], -held, held)[core]
+        return np.where(missing, -held, held)[core]
 
     monkeypatch.setattr(recording, "inpaint_core", negate)
     monkeypatch.setattr(recording, "_BLOCK_SAMPLES", 64)
-    blocks = list(recording.repaired(reader(audio, sizes), samples, rate, gaps, "auto"))
-    expected = negate(audio, rate, flags(gaps, samples), slice(None))
+    blocks = list(recording.repaired(reader(audio, sizes), samples, rate, listed(gaps), "auto"))
+    expected = negate(audio[:, 0], rate, flags(gaps, samples), slice(None))[:, None]
     np.testing.assert_array_equal(np.concatenate(blocks), expected)
     assert sum(sizes) == samples
     assert max(sizes) <= (CORE_S + 1 + 2 * CONTEXT_S) * rate
@@ -70,7 +75,7 @@ def test_a_long_recording_is_repaired_as_inpaint_repairs_it():
 
     def by(method):
         return np.concatenate(
-            list(recording.repaired(reader(audio), len(audio), RATE, gaps, method))
+            list(recording.repaired(reader(audio), len(audio), RATE, listed(gaps), method))
         )
 
     np.testing.assert_array_equal(by("auto"), plc.inpaint(audio, RATE, missing))

@@ -34,7 +34,7 @@ def test_the_gap_experiment(run, tmp_path):
     rows = run("paper_gaps.py")
     assert float(rows["`auto`"][0]) > 30
     assert float(rows["`am`, oracle"][0]) >= float(rows["`am`"][0]) > 10
-    assert "Paper: SPAIN, learned (sparse)" in rows
+    assert not any(label.startswith("Paper") for label in rows)  # they are means of ten clips
     assert (tmp_path / "inpaint-gaps.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -2,12 +2,14 @@
 
 import math
 import re
+import string
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from transports.errors import TransportError
 from transports.files import text as texts
 from transports.files import traces
-from transports.files.atomic import PathLike
+from transports.files.atomic import PathLike, write_text
 from transports.files.text import Line, line_error, quoted
 
 _ROLES = {
@@ -37,6 +39,8 @@ _SPACED_DECIMAL_COMMAS = re.compile(r"\s*[\d:]+(,\d+)?,?\s+[\d:]+(,\d+)?(\s.*)?"
 # An end that was rounded to a millisecond may lie this far past the audio's.
 _END_SLACK_S = 0.001
 _HEADER_LINES = 20  # titles and the header lie within this many lines
+_CHANNEL = re.compile(r"\w+ in channel ([1-9]\d{0,2})")  # a whole label, as we write it
+MAX_LIST_BYTES = 8 * 2**20  # some 300,000 gaps
 _HEADER_ADVICE = "add a header line that names the 'start' and 'end' columns"
 
 
@@ -56,12 +60,14 @@ class _Layout:
 
 def read_gaps(
     path: PathLike, sample_rate: int, samples: int, *, packet_size: int | None = None
-) -> list[tuple[int, int]]:
-    """The (start, stop) samples of each gap, in order, with gaps that touch joined.
+) -> list[tuple[int, int, int | None]]:
+    """The (start, stop) samples of each gap, as listed, with its channel if its label names one.
 
-    `packet_size` is for a loss trace, and is 20 ms by default.
+    Channels count from 0. `packet_size` is for a loss trace, and is 20 ms by default.
     """
     text = texts.read_text(path)
+    if not text.strip():  # the labels of a recording without dropouts
+        return []
     top = texts.content_lines(text[:20_000])[:_HEADER_LINES]
     named, commented = any(_named_layout(line, path) for line in top), []
     if not named and (comment := texts.commented_header(text)) and _named_layout(comment, path):
@@ -69,10 +75,37 @@ def read_gaps(
     if not named and traces.looks_like_trace(text):
         size = packet_size or traces.samples_in(traces.DEFAULT_PACKET_MS, sample_rate)
         flags = traces.fit_trace(traces.parse_trace(text, path), path, samples, sample_rate, size)
-        return [(start * size, min(stop * size, samples)) for start, stop in traces.runs(flags)]
+        return [
+            (start * size, min(stop * size, samples), None) for start, stop in traces.runs(flags)
+        ]
+    if len(text) > MAX_LIST_BYTES:
+        raise TransportError(f"{path} is over {MAX_LIST_BYTES >> 20} MB, the limit for a gap list")
     layout, rows = _read_table([*commented, *texts.content_lines(text)], path)
-    gaps = [_gap(line, cells, layout, path, sample_rate, samples) for line, cells in rows]
-    return _join(gaps)
+    return [
+        (*_gap(line, cells, layout, path, sample_rate, samples), _channel(cells))
+        for line, cells in rows
+    ]
+
+
+def label(kind: str, channel: int | None) -> str:
+    """The text for a gap of a one-word `kind`, from which `read_gaps` takes the channel."""
+    return kind if channel is None else f"{kind} in channel {channel + 1}"
+
+
+def write_labels(
+    path: PathLike, gaps: Iterable[tuple[int, int, int | None, str]], sample_rate: int
+) -> None:
+    """Write each (start, stop, channel, kind) as an Audacity label. Six decimals fix a sample."""
+    lines = (
+        f"{start / sample_rate:.6f}\t{stop / sample_rate:.6f}\t{label(kind, channel)}\n"
+        for start, stop, channel, kind in gaps
+    )
+    write_text(path, "".join(lines))
+
+
+def _channel(cells: list[str]) -> int | None:
+    named = _CHANNEL.fullmatch(" ".join(cells[2:]))
+    return int(named[1]) - 1 if named else None
 
 
 def _read_table(lines: list[Line], path: PathLike) -> tuple[_Layout, list[tuple[Line, list[str]]]]:
@@ -104,7 +137,7 @@ def _read_table(lines: list[Line], path: PathLike) -> tuple[_Layout, list[tuple[
         rows = _unbroken(*rows[0])
     for line, cells in rows:
         _check_width(line, cells, layout, delimiter, path)
-    _check_decimal_marks(rows, layout, path)
+    _check_decimal_marks(rows, layout, delimiter, path)
     return layout, rows
 
 
@@ -207,13 +240,14 @@ def _check_width(
 
 
 def _check_decimal_marks(
-    rows: list[tuple[Line, list[str]]], layout: _Layout, path: PathLike
+    rows: list[tuple[Line, list[str]]], layout: _Layout, delimiter: str, path: PathLike
 ) -> None:
     """Refuse 1,234 where it may be a thousand and more."""
     times = [
-        (line, cells[column.index], column.unit)
+        (line, number, _UNITS.get(unit.lower(), column.unit))
         for line, cells in rows
         for column in (layout.start, layout.end)
+        for number, unit in [_split_unit(cells[column.index])]
     ]
     marks = [re.findall("[.,]", cell) for _, cell, _ in times]
     sure = {
@@ -225,10 +259,16 @@ def _check_decimal_marks(
         grouped = _GROUPED.fullmatch(cell)
         if not grouped or grouped[1] in sure:
             continue
-        # Small units come in thousands, unless every time has its three decimals.
-        if sure or unit == "samples" or (unit == "ms" and (grouped[1] == "," or not all(marks))):
+        # Small units come in thousands. Only where commas part the cells is a point no separator.
+        decimal = delimiter == "," and grouped[1] == "." and all(marks)
+        if sure or unit == "samples" or (unit == "ms" and not decimal):
             problem = f"{quoted(cell)} may have a decimal mark or a thousands separator"
             raise line_error(path, line, f"{problem}; use one decimal mark, and no separators")
+
+
+def _split_unit(cell: str) -> tuple[str, str]:
+    number = cell.rstrip(string.ascii_letters)
+    return number.strip(), cell[len(number) :]
 
 
 def _parse_time(cell: str) -> tuple[float, str | None] | None:
@@ -275,13 +315,3 @@ def _gap(
     if round(end) == round(start):
         raise line_error(path, line, f"{span} holds no sample; mark a region, not a point")
     return round(start), min(round(end), samples)
-
-
-def _join(gaps: list[tuple[int, int]]) -> list[tuple[int, int]]:
-    joined: list[tuple[int, int]] = []
-    for start, stop in sorted(gaps):
-        if joined and start <= joined[-1][1]:
-            joined[-1] = joined[-1][0], max(joined[-1][1], stop)
-        else:
-            joined.append((start, stop))
-    return joined

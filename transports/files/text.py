@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from transports.errors import TransportError
 from transports.files.atomic import PathLike
-from transports.files.audio import check_readable
+from transports.files.paths import check_readable
 
 MAX_TEXT_BYTES = 64 * 2**20
 _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
@@ -24,9 +24,14 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
 # A line of "" alone is content: it is how a table of one column writes a missing value.
-_NO_CONTENT = re.compile(r"""(?!""$)[\s,;|"]*|"?sep=.?"?|```\w*""", re.IGNORECASE)
+_NO_CONTENT = re.compile(r"""(?!""$)[\s,;|"]*+|"?sep=.?"?|```\w*""", re.IGNORECASE)
 # A "#" also starts a spreadsheet's error values, such as #DIV/0!, and may head a column.
 _COMMENT = re.compile(r"""[ \t"]*#(?![A-Z/0]+[!?]|N/A|NV\b|#{4,}\s*[,;\t]|"?[,;\t])""")
+# A quoted cell that may have line breaks in it. Audacity does not quote its
+# labels, so a stray quote must not swallow a line that starts as a label does.
+_BROKEN_CELL = re.compile(
+    r"""(?<![^,;\t|\n])"(?:[^"\n]|""|\n(?![\d.,]+\t[\d.,]+\t)){0,4000}+"(?![^,;\t|\n])"""
+)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+)")
 
 
@@ -45,7 +50,9 @@ def read_text(path: PathLike) -> str:
     text = _decode(data).translate(_INVISIBLE)
     if _CONTROL.search(text):
         raise TransportError(f"{path} is not a text file; save it as plain text or CSV")
-    return re.sub("\r*\n|[\r\x85\u2028]", "\n", text)
+    for line_end in ("\r\r\n", "\r\n", "\r", "\x85", "\u2028"):
+        text = text.replace(line_end, "\n")
+    return text
 
 
 def _decode(data: bytes) -> str:
@@ -64,12 +71,22 @@ def _decode(data: bytes) -> str:
 
 
 def content_lines(text: str) -> list[Line]:
-    """The lines that hold something: no blank ones, empty rows or `#` comments."""
-    return [
-        Line(number, line)
-        for number, line in enumerate(text.split("\n"), start=1)
-        if not _NO_CONTENT.fullmatch(line) and not _COMMENT.match(line)
-    ]
+    """The lines that hold something: no blank ones, empty rows or `#` comments.
+
+    A row whose quoted cell has line breaks is one line, with spaces in their place.
+    """
+    if '"' in text:  # read_text leaves no "\r", so it can stand for those breaks
+        text = _BROKEN_CELL.sub(_held_together, text)
+    lines, number = [], 1
+    for line in text.split("\n"):
+        if not _NO_CONTENT.fullmatch(line) and not _COMMENT.match(line):
+            lines.append(Line(number, line.replace("\r", " ")))
+        number += 1 + line.count("\r")
+    return lines
+
+
+def _held_together(cell: re.Match[str]) -> str:
+    return cell[0].replace("\n", "\r")
 
 
 def commented_header(text: str) -> Line | None:
@@ -85,7 +102,7 @@ def commented_header(text: str) -> Line | None:
 
 def find_delimiter(lines: Sequence[Line]) -> str:
     """What parts the cells of most of `lines`. A space stands for any run of white space."""
-    sample = [re.sub(r'"[^"]*"', "x", line.text).strip(" ") for line in lines[-200:]]
+    sample = [re.sub(r'"[^"]*"', "x", line.text[:10_000]).strip(" ") for line in lines[-200:]]
     for delimiter in "\t;|,":
         if 2 * sum(delimiter in text for text in sample) >= max(1, len(sample)):
             return delimiter

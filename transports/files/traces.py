@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import islice, pairwise
 
@@ -20,9 +21,13 @@ _RECEIVED_NAMES = {"received", "recv", "arrived", "delivered", "ok", "valid", "p
 _TOKEN = re.compile(r"""[^\s,;|"'\[\]()]+""")
 _HOLE = re.compile(r"[^\s,;|] *([,;|\t]) *\1[\s,;|]*[^\s,;|]")
 _DECIMAL_COMMA = re.compile(r"(?<![\d.,])([01]),(0+(?:e[+-]?0+)?)(?![\d.]|,\d)", re.IGNORECASE)
-# Shorter runs of digits on several lines are more likely packet numbers: 10, 11, 100.
+_DIGITS = re.compile(r"[01]{2,}")  # flags with nothing between them, and never a number
+# Shorter runs of digits may be packet numbers, unless one starts with a zero: 10, 11, 100.
 _SHORTEST_WRAPPED_RUN = 8
+_PLAIN_ROW = re.compile(r"\[?[01](, ?|[; \t])(?:[01]\1)++[01]?\]?\s*+")
+MAX_TABLE_LINES = 2_000_000  # each takes some hundred bytes while it is read
 _TOP_LETTERS = 10_000
+_LONGEST_FLAG = 200  # letters, with any padding
 _EMPTY_CELL = '""'
 
 
@@ -35,18 +40,28 @@ def parse_trace(text: str, path: PathLike) -> np.ndarray:
     """The flags in `text`; `path` names it in messages."""
     if (plain := _one_flag_a_line(text, path)) is not None:
         return plain
+    if text.count("\n") > MAX_TABLE_LINES:
+        raise TransportError(
+            f"{path} has over {MAX_TABLE_LINES:,} lines, and not all are flags; "
+            "a trace this long must hold one 0 or 1 a line, and nothing else"
+        )
     lines = texts.content_lines(text)
     first = _first_row(lines)
     header, rows = lines[first - 1] if first else texts.commented_header(text), lines[first:]
     if not rows:
         raise TransportError(f"{path} holds no loss flags; give one 0 or 1 a packet, 1 for lost")
-    cells = _flag_column(header, rows, path) or _flag_sequence(rows, path)
-    flags = [_flag(cell.text) for cell in cells]
-    if None in flags:
-        bad = cells[flags.index(None)]
-        problem = f"{quoted(bad.text)} is no loss flag; give one 0 or 1 a packet, 1 for lost"
-        raise line_error(path, bad, problem)
-    return np.array(flags, dtype=bool)
+    column = _flag_column(header, rows, path)
+    if column is None and _is_digits(rows):
+        digits = "".join(row.text for row in rows).encode()
+        others = bytes(set(range(256)) - set(b"01"))
+        return np.frombuffer(digits.translate(None, others), np.uint8) == ord("1")
+    flags = bytearray()
+    for cell in column or _flag_sequence(rows, path):
+        if (flag := _flag(cell.text)) is None:
+            problem = f"{quoted(cell.text)} is no loss flag; give one 0 or 1 a packet, 1 for lost"
+            raise line_error(path, cell, problem)
+        flags.append(flag)
+    return np.frombuffer(flags, dtype=bool)
 
 
 def looks_like_trace(text: str) -> bool:
@@ -62,7 +77,9 @@ def looks_like_trace(text: str) -> bool:
             return True
     tokens = [token for row in rows for token in row]
     if len(tokens) <= 2:
-        return len(tokens) == 1
+        return len(tokens) == 1 or (
+            bool(tokens) and len(tokens[0]) > 2 and _is_digits(lines[first:])
+        )
     flags = sum(_flag(token) is not None or not token.strip("01") for token in tokens)
     ends_in_flags = all(row and _flag(row[-1]) is not None for row in rows[:-1])
     return flags > 0.9 * len(tokens) or (ends_in_flags and _counts_up([r[0] for r in rows if r]))
@@ -114,6 +131,8 @@ def _fitting_size(count: int, samples: int, sample_rate: int) -> int | None:
 
 @lru_cache(maxsize=256)
 def _flag(cell: str) -> bool | None:
+    if _DIGITS.fullmatch(cell.strip("\"'= ")):
+        return None
     number = texts.parse_number(cell)
     if number is None:
         return _WORDS.get(cell.strip("\"'").lower())
@@ -124,12 +143,12 @@ def _one_flag_a_line(text: str, path: PathLike) -> np.ndarray | None:
     """The usual form, read without keeping an object a line; None for any other."""
     top = texts.content_lines(text[:_TOP_LETTERS])
     first = _first_row(top)
-    if first == len(top):
+    if first == len(top) or len(top[first].text) > _LONGEST_FLAG:
         return None
     flags = bytearray()
     for line in islice(io.StringIO(text), top[first].number - 1, None):
         if line.strip():
-            flag = None if "," in line else _flag(line.strip())
+            flag = None if "," in line or len(line) > _LONGEST_FLAG else _flag(line.strip())
             if flag is None:
                 return None
             flags.append(flag)
@@ -157,7 +176,7 @@ def _is_heading(text: str) -> bool:
     """Whether a line above the flags is a title or header, and not flags with a slip in them."""
     if text == _EMPTY_CELL:
         return False
-    tokens = _TOKEN.findall(text.lower())
+    tokens = _TOKEN.findall(text[:_TOP_LETTERS].lower())
     flags = sum(_flag(token) is not None for token in tokens)
     words = [
         token
@@ -180,7 +199,7 @@ def _counts_up(cells: list[str]) -> bool:
 def _flag_column(header: Line | None, rows: list[Line], path: PathLike) -> list[Line] | None:
     """The flags of a table with a row a packet, or None where the file is flags alone."""
     delimiter = texts.find_delimiter(rows)
-    table = [texts.split_cells(row.text, delimiter) or [""] for row in rows]
+    table = [texts.split_cells(row.text[:_TOP_LETTERS], delimiter) or [""] for row in rows]
     width = max(map(len, table))
     names = texts.split_cells(header.text, delimiter) if header else []
     if width == 1 and header:
@@ -218,12 +237,28 @@ def _check_numbering(rows: list[Line], table: list[list[str]], path: PathLike) -
             raise line_error(path, row, problem)
 
 
-def _flag_sequence(rows: list[Line], path: PathLike) -> list[Line]:
+def _is_digits(rows: list[Line]) -> bool:
+    """Whether each 0 and 1 in `rows` is a flag: in one plain row, or in runs with no separator."""
+    if len(rows) == 1 and _PLAIN_ROW.fullmatch(rows[0].text):
+        return True
+    widths, last, padded = set(), "", False
+    for match in (match for row in rows for match in _TOKEN.finditer(row.text)):
+        if match[0].strip("01") or len(last) == 1:
+            return False
+        widths.add(len(last))
+        last = match[0]
+        padded |= len(last) > 1 and last[0] == "0"
+    widths.discard(0)
+    even = padded and len(widths) == 1 and len(last) <= max(widths)
+    whole = not any(row.text == _EMPTY_CELL or _HOLE.search(row.text) for row in rows)
+    return whole and (even or all(width >= _SHORTEST_WRAPPED_RUN for width in widths))
+
+
+def _flag_sequence(rows: list[Line], path: PathLike) -> Iterator[Line]:
     """Every flag in reading order, however they are parted."""
     if len(rows) > 1 and all(row.text.strip() in ("0,0", "1,0") for row in rows):
         problem = f"{quoted(rows[0].text)} may be one flag with a decimal comma, or two"
         raise line_error(path, rows[0], f"{problem}; write one 0 or 1 a line")
-    cells: list[Line] = []
     for row in rows:
         if row.text == _EMPTY_CELL or _HOLE.search(row.text):
             raise line_error(path, row, "a cell among the flags is empty; write 0 or 1 in it")
@@ -232,8 +267,4 @@ def _flag_sequence(rows: list[Line], path: PathLike) -> list[Line]:
         if "," in text and re.search(r'[;\t"]|,0[0e]|,0 +\d', text, re.IGNORECASE):
             decimal = _DECIMAL_COMMA.sub(r"\1.\2", text)
             text = decimal if "," not in decimal.replace('","', " ") else text
-        cells += [Line(row.number, token) for token in _TOKEN.findall(text)]
-    unbroken = all(not cell.text.strip("01") for cell in cells)
-    if unbroken and all(len(cell.text) >= _SHORTEST_WRAPPED_RUN for cell in cells[:-1]):
-        return [Line(cell.number, digit) for cell in cells for digit in cell.text]
-    return cells
+        yield from (Line(row.number, token[0]) for token in _TOKEN.finditer(text))

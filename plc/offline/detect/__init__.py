@@ -1,0 +1,1 @@
+"""Finding the dropouts of a recording. Nothing here fills them."""

@@ -1,0 +1,57 @@
+"""Dropouts in a recording of any length, with one window of it in memory at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from plc.offline.detect import channel
+from plc.offline.gaps import Gap, joined
+from plc.offline.methods import MAX_GAP_S
+from plc.offline.recording import Read
+
+_WINDOW_S = 16.0  # longer repeats less of the overlap, and takes more memory
+_MARGIN_S = 0.5  # the sound around a dropout that the evidence looks at
+# Log-odds. Lower ones find more dropouts under a codec, and take more natural dips for dropouts.
+SURE = 3.0
+_SECONDED = -2.0  # enough where another channel surely drops out at the same time
+
+
+def windows(read: Read, rate: int) -> Iterator[tuple[np.ndarray, int, range]]:
+    """Overlapping (samples, channels) audio, its first sample, and the starts that it decides."""
+    step, before = round(_WINDOW_S * rate), round(_MARGIN_S * rate)
+    after = round((MAX_GAP_S + _MARGIN_S) * rate)
+    audio, origin, done = read(0), 0, 0
+    while True:
+        wanted = done + step + after - origin - len(audio)
+        block = read(wanted)
+        audio = np.concatenate([audio, block])
+        if len(block) < wanted:
+            yield audio, origin, range(done, origin + len(audio))
+            return
+        yield audio, origin, range(done, done + step)
+        done += step
+        audio, origin = audio[done - before - origin :], done - before
+
+
+def dropouts(read: Read, rate: int) -> list[Gap]:
+    """Every dropout of up to `MAX_GAP_S`, in order, each in the one channel that it is in."""
+    found = []
+    for audio, origin, decided in windows(read, rate):
+        found += [gap for gap in dropouts_in(audio, rate, origin) if gap.start in decided]
+    return joined(found)
+
+
+def dropouts_in(audio: np.ndarray, rate: int, origin: int) -> list[Gap]:
+    """The dropouts of (samples, channels) audio whose first sample is number `origin`."""
+    longest = round(MAX_GAP_S * rate)
+    columns = (np.nan_to_num(x, posinf=0, neginf=0, copy=False) for x in map(np.array, audio.T))
+    finds = [channel.find(x, rate, longest, _SECONDED) for x in columns]
+    sure = np.zeros(len(audio), bool)
+    for find in (find for each in finds for find in each if find.log_odds >= SURE):
+        sure[find.start : find.stop] = True
+    return [
+        Gap(origin + find.start, origin + find.stop, index, find.kind)
+        for index, each in enumerate(finds)
+        for find in each
+        if sure[find.start : find.stop].mean() > 0.5
+    ]

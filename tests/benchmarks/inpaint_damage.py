@@ -1,0 +1,94 @@
+"""Dropouts as they reach an editor, and silences that are meant. The codecs need ffmpeg."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from scipy.signal import lfilter, resample_poly
+
+# The file's suffix, ffmpeg's encoder, and kb/s for one channel at 44.1 kHz and at 16 kHz.
+CODECS = {
+    "mp3": ("mp3", "libmp3lame", 96, 48),
+    "aac": ("m4a", "aac", 96, 48),
+    "opus": ("opus", "libopus", 64, 32),
+}
+KINDS = ("zeros", "dither", "resampled", *CODECS, "hold", "repeat")
+
+
+def to_16_bits(x):
+    return np.rint(x * 32768).clip(-32768, 32767) / 32768
+
+
+def place_gaps(samples, rate, rng, lengths_ms=(2, 80), every_s=0.6):
+    """(gaps, 2) ranges at random places, whose lengths are even on a log scale."""
+    starts = np.arange(0.3, samples / rate - 0.3 - every_s / 2, every_s)
+    starts += rng.uniform(0, every_s / 2, len(starts))
+    lengths = np.exp(rng.uniform(*np.log(lengths_ms), len(starts))) / 1000
+    starts = np.rint(starts * rate).astype(int)
+    return np.column_stack([starts, starts + np.ceil(lengths * rate).astype(int)])
+
+
+def damage(clean, rate, gaps, kind, rng, bit_rate_scale=1.0):
+    """Mono `clean` with the `gaps` lost in the way that `kind` names, at 16 bits and in step."""
+    x = clean.copy()
+    for start, stop in gaps:
+        stand_ins = {"hold": x[start - 1], "repeat": x[2 * start - stop : start]}
+        x[start:stop] = stand_ins.get(kind, 0.0)
+    if kind == "dither":
+        x += rng.triangular(-1, 0, 1, len(x)) / 32768
+    elif kind == "resampled":
+        other = 44_100 if rate == 48_000 else 48_000
+        x = resample_poly(resample_poly(x, other, rate), rate, other)[: len(x)]
+    elif kind in CODECS:
+        x = coded(x, rate, kind, bit_rate_scale)
+    return to_16_bits(x)
+
+
+def coded(x, rate, codec, bit_rate_scale):
+    suffix, encoder, wide, narrow = CODECS[codec]
+    bits = round(1000 * bit_rate_scale * (wide if rate > 24_000 else narrow))
+    with tempfile.TemporaryDirectory() as folder:
+        source, packed = Path(folder, "in.wav"), Path(folder, f"out.{suffix}")
+        soundfile.write(source, x, rate, "FLOAT")
+        ffmpeg = ["ffmpeg", "-v", "error", "-i"]
+        # At 48 kHz ffmpeg takes Opus's delay off exactly.
+        options = ["-c:a", encoder, "-b:a", str(bits), *["-ar", "48000"] * (codec == "opus")]
+        subprocess.run([*ffmpeg, source, *options, packed], check=True)
+        decode = [*ffmpeg, packed, "-ar", str(rate), "-f", "f64le", "-"]
+        decoded = np.frombuffer(subprocess.run(decode, check=True, capture_output=True).stdout)
+    return np.pad(decoded, (0, max(0, len(x) - len(decoded))))[: len(x)]
+
+
+def faded_edits(clean, rate, rng):
+    """`clean` with silences of 5 to 300 ms, each between fades of 3 to 30 ms."""
+    gain = np.ones(len(clean))
+    for start, stop in place_gaps(len(clean), rate, rng, (5, 300), 0.9):
+        fade = np.exp(rng.uniform(*np.log([0.003, 0.03]))) * rate
+        ramp = np.interp(
+            np.arange(len(clean)), [start - fade, start, stop, stop + fade], [1, 0, 0, 1]
+        )
+        gain *= [ramp, np.sin(ramp * np.pi / 2), np.sin(ramp * np.pi / 2) ** 2][rng.integers(3)]
+    return clean * gain
+
+
+def gated_drums(samples, rate, rng):
+    """Synthesised hits, each shut off before the next by a gate with a release of 0 to 10 ms."""
+    beat = round(rng.uniform(0.1, 0.35) * rate)
+    t, hits = np.arange(beat) / rate, []
+    release_s = rng.choice([1e-6, 0.001, 0.003, 0.01])
+    for _ in range(samples // beat + 1):
+        shut_s = rng.uniform(0.4, 0.95) * beat / rate
+        noise = lfilter([1], [1, -rng.uniform(-0.5, 0.95)], rng.standard_normal(beat))
+        body = np.sin(2 * np.pi * rng.uniform(50, 250) * t * (1 + np.exp(-t / 0.02)))
+        hit = rng.random() * body + rng.random() ** 2 * noise / noise.std() / 2
+        hit *= np.exp(-rng.uniform(1.5, 4) * t / shut_s) * ((shut_s - t) / release_s).clip(0, 1)
+        hits.append(rng.uniform(0.4, 0.8) * hit / np.abs(hit).max())
+    return np.concatenate(hits)[:samples]
+
+
+def pips(samples, rate):
+    """A time signal: 100 ms of 1 kHz at each second."""
+    n = np.arange(samples)
+    return 0.3 * np.sin(2 * np.pi * 1000 * n / rate) * (n % rate < rate // 10)

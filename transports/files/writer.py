@@ -1,0 +1,179 @@
+"""Writing an audio file block by block, without changing a sample."""
+
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+import soundfile
+
+from transports.errors import TransportError
+from transports.files import metadata
+from transports.files.atomic import PathLike, replacing, write_failure
+from transports.files.formats import (
+    BLOCK_SAMPLES,
+    FLOAT_BITS,
+    FORMATS,
+    INTEGER_BITS,
+    encode,
+    native_name,
+    nearest_subtype,
+    reason,
+    stored_places,
+)
+from transports.files.reader import AudioReader
+
+# These containers count bytes in 32 bits, and libsndfile lets the count wrap.
+_SMALL_FORMATS, _SMALL_FORMAT_BYTES = ("WAV", "WAVEX", "AIFF"), 2**32 - 2**16
+_UPDATE_HEADER_NOW = 0x1060  # a command of libsndfile's that soundfile does not wrap
+
+
+class AudioWriter:
+    """An audio file, of the type that its suffix names, which appears when it is closed.
+
+    `subtype` is a wish, 16-bit by default: where the type cannot hold it, the attribute of that
+    name tells what was used. `format` overrides the suffix with one of libsndfile's names.
+    Channels are given in WAV's order, whatever the file's type.
+
+    With `in_place`, the audio goes straight to `path`, and a failure leaves what was written.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        sample_rate: int,
+        channels: int,
+        subtype: str | None = None,
+        *,
+        format: str | None = None,
+        in_place: bool = False,
+    ) -> None:
+        self.path = Path(path)
+        self.sample_rate, self.channels, self.samples = sample_rate, channels, 0
+        suffix = self.path.suffix.lower()
+        if format is None and suffix not in FORMATS and not self.path.is_dir():
+            raise TransportError(
+                f"cannot tell the audio type of {self.path}; end its name in .wav, .flac, .aiff, "
+                ".au, .caf, .w64, .rf64, .ogg, .opus or .mp3"
+            )
+        with ExitStack() as stack:
+            self._temporary = self.path if in_place else stack.enter_context(replacing(self.path))
+            self.format = format or FORMATS[suffix]
+            self.subtype = nearest_subtype(self.format, suffix, subtype or "PCM_16")
+            self._places = stored_places(self.format, channels)
+            self._metadata: metadata.Metadata | None = None
+            try:
+                self._file = soundfile.SoundFile(
+                    native_name(self._temporary), "w", sample_rate, channels, self.subtype,
+                    format=self.format,
+                )  # fmt: skip
+            except soundfile.LibsndfileError as error:
+                self._check_room()
+                raise TransportError(
+                    f"cannot write {channels}-channel audio at {sample_rate} Hz to {self.path} "
+                    f"({reason(error)}); write a .wav file"
+                ) from error
+            stack.push(self._finish)
+            self._stack = stack.pop_all()
+
+    @classmethod
+    def like(cls, path: PathLike, source: AudioReader) -> tuple[Self, list[str]]:
+        """A writer with the format and metadata of `source`, and sentences on what it must drop."""
+        suffix = Path(path).suffix.lower()
+        same = suffix == source.path.suffix.lower() and suffix in FORMATS
+        wave = suffix == ".wav" and source.format in ("WAVEX", "RF64", "W64")
+        container = source.format if same or wave else None
+        found = metadata.read(source.path)
+        writer = cls(path, source.sample_rate, source.channels, source.subtype, format=container)
+        if found.fits(writer.format) and writer._temporary.is_file():
+            writer._metadata, dropped = found, found.unusable
+        else:
+            refused = [name for name, text in source.tags.items() if not writer._tag(name, text)]
+            dropped = [*found.names(), *found.unusable] or refused
+        if not dropped:
+            return writer, []
+        return writer, [f"{path} cannot hold this metadata of {source.path}: {', '.join(dropped)}"]
+
+    def write(self, block: np.ndarray) -> None:
+        """Append (samples,) or (samples, channels) of float, with full scale at 1, or of int16."""
+        columns = block[:, None] if block.ndim == 1 else block
+        if columns.shape[1:] != (self.channels,):
+            raise ValueError(f"a block of shape {block.shape} for {self.channels} channels")
+        if block.dtype != np.int16 and block.dtype.kind != "f":
+            raise ValueError(f"a block of type {block.dtype}; give float or int16")
+        self._check_size(self.samples + len(block))
+        if self._places:
+            columns = columns[:, np.argsort(self._places)]
+        for start in range(0, len(block), BLOCK_SAMPLES):
+            try:
+                self._file.write(encode(columns[start : start + BLOCK_SAMPLES], self.subtype))
+            except (
+                soundfile.LibsndfileError,
+                AssertionError,
+            ) as error:  # the second: a short write
+                self._check_room()
+                raise TransportError(f"cannot write {self.path}; check its disk") from error
+        self.samples += len(block)
+
+    def flush(self) -> None:
+        """Bring the header up to date, so that the file would open if the process were killed."""
+        soundfile._snd.sf_command(self._file._file, _UPDATE_HEADER_NOW, soundfile._ffi.NULL, 0)
+
+    def close(self) -> None:
+        """Put the finished file in place."""
+        self._stack.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self._stack.__exit__(kind, error, trace)
+
+    def _finish(self, failure: type[BaseException] | None, *_: object) -> None:
+        if failure is not None:
+            with suppress(soundfile.LibsndfileError):
+                self._file.close()
+            return
+        try:
+            self._file.close()
+        except soundfile.LibsndfileError as error:
+            raise TransportError(f"cannot finish {self.path}; check its disk") from error
+        self._check_room()
+        if self._metadata is not None:
+            try:
+                self._metadata.add_to(self._temporary)
+            except OSError as error:
+                raise write_failure(self.path, error) from error
+
+    def _tag(self, name: str, text: str) -> bool:
+        """Set one of the plain tags that libsndfile knows, such as the title, if the type can."""
+        try:
+            setattr(self._file, name, text)
+        except soundfile.LibsndfileError:
+            return False
+        return True
+
+    def _check_room(self) -> None:
+        """Encoders drop write errors, so ask the disk itself whether it takes one more byte."""
+        if not self._temporary.is_file():
+            return
+        try:
+            with self._temporary.open("ab", buffering=0) as file:
+                size = file.tell()
+                file.write(b"\0")
+                file.truncate(size)
+        except OSError as error:
+            raise write_failure(self.path, error) from error
+
+    def _check_size(self, samples: int) -> None:
+        if self.format not in _SMALL_FORMATS:
+            return
+        bits = 8 if self.subtype in ("ULAW", "ALAW") else (INTEGER_BITS | FLOAT_BITS)[self.subtype]
+        if samples * self.channels * bits // 8 > _SMALL_FORMAT_BYTES:
+            raise TransportError(f"{self.path} would pass its type's 4 GB; write .rf64 or .flac")
