@@ -228,7 +228,7 @@ def _synthesised(
             for t in range(len(window)):
                 target[t] += frame[t] * window[t]
         change = change[len(window) - hop :]
-        for t in range(out.shape[1]):
+        for t in range(posterior.shape[1]):
             from_edge = start + t + 0.5
             rise = min((min(from_edge, gap - from_edge) if gap else from_edge) / edge, 1.0)
             out[channel, t] = posterior[channel, t] + rise * rise * (3 - 2 * rise) * change[t]
