@@ -58,7 +58,8 @@ def test_demos_use_the_public_interface_alone():
 
 
 def test_the_public_names():
-    names = ["Concealer", "Packet", "Receiver", "Settings", "conceal", "fit", "inpaint"]
+    names = ["Assembler", "Concealer", "Packet", "Receiver", "Repairer", "Settings"]
+    names += ["conceal", "fit", "inpaint"]
     assert [getattr(plc, name).__name__ for name in plc.__all__] == names
 
 

@@ -12,7 +12,7 @@ from transports.errors import TransportError
 # Audio held for the speaker's callbacks, which come in bursts. Less is sooner, but may run dry.
 CUSHION_S = 0.06
 _MAX_QUEUED_S = 0.4
-_DEAD_AFTER_S = 3.0
+_DEAD_AFTER_S, _MAX_HOLE_S = 3.0, 10
 
 
 def _sounddevice() -> Any:
@@ -65,7 +65,7 @@ class _Device:
                 f"({error}); choose another device"
             ) from None
 
-    def _copy(self, block: np.ndarray, samples: int, _time: Any, _status: Any) -> None:
+    def _copy(self, block: np.ndarray, samples: int, times: Any, status: Any) -> None:
         raise NotImplementedError
 
     def close(self) -> None:
@@ -80,27 +80,40 @@ class _Device:
 
 
 class Microphone(_Device):
-    """Blocking reads from an input device. `overruns` counts blocks that nobody read in time."""
+    """Blocking reads from an input device. Samples that were lost to an overflow are NaN."""
 
     def __init__(self, sample_rate: int, channels: int = 1, device: str | None = None) -> None:
-        self.overruns = 0
-        self._blocks: queue.Queue[np.ndarray] = queue.Queue(round(_MAX_QUEUED_S * 100))
+        self._lost_samples = 0
+        self._due_s: float | None = None  # of the next block, by the device's clock
+        # Each block, with the number of samples that were lost before it.
+        self._blocks: queue.Queue[tuple[int, np.ndarray]] = queue.Queue(round(_MAX_QUEUED_S * 100))
         self._rest = np.zeros((0, channels))
         super().__init__("input", sample_rate, channels, device)
 
-    def _copy(self, block: np.ndarray, samples: int, _time: Any, _status: Any) -> None:
+    def _copy(self, block: np.ndarray, samples: int, times: Any, status: Any) -> None:
+        taken_s = times.inputBufferAdcTime
+        if status.input_overflow:
+            # PortAudio does not say how much was lost, and not every host API keeps its clock.
+            skipped_s = 0.0 if self._due_s is None else min(taken_s - self._due_s, _DEAD_AFTER_S)
+            self._lost_samples += max(round(skipped_s * self.sample_rate), samples)
+        self._due_s = taken_s + samples / self.sample_rate
         try:
-            self._blocks.put_nowait(block.copy())
+            # After an underflow the block is PortAudio's own zeros.
+            heard = np.full_like(block, np.nan) if status.input_underflow else block.copy()
+            self._blocks.put_nowait((self._lost_samples, heard))
+            self._lost_samples = 0
         except queue.Full:
-            self.overruns += 1
+            self._lost_samples += samples
 
     def read(self, samples: int) -> np.ndarray:
         """The next float64 (samples, channels)."""
         while len(self._rest) < samples:
             try:
-                self._rest = np.concatenate([self._rest, self._blocks.get(timeout=_DEAD_AFTER_S)])
+                lost, block = self._blocks.get(timeout=_DEAD_AFTER_S)
             except queue.Empty:
                 raise TransportError("the microphone stopped; check that it is connected") from None
+            hole = np.full((min(lost, _MAX_HOLE_S * self.sample_rate), self.channels), np.nan)
+            self._rest = np.concatenate([self._rest, hole, block])
         block, self._rest = self._rest[:samples], self._rest[samples:]
         return block
 
@@ -108,8 +121,8 @@ class Microphone(_Device):
 class Speaker(_Device):
     """Writes that never block. Sound starts once `CUSHION_S` is queued, also after running dry.
 
-    The writer paces itself by `queued_s`. `underruns` counts the times that the queue ran dry,
-    and `overruns` the blocks dropped because it was full.
+    The writer paces itself by `queued_s`. `underruns` counts the times that the queue or the
+    device ran dry, and `overruns` the blocks dropped because it was full.
     """
 
     def __init__(self, sample_rate: int, channels: int = 1, device: str | None = None) -> None:
@@ -139,7 +152,8 @@ class Speaker(_Device):
         """Say that no more comes for now: the rest plays, and its end is no underrun."""
         self._draining = True
 
-    def _copy(self, block: np.ndarray, samples: int, _time: Any, _status: Any) -> None:
+    def _copy(self, block: np.ndarray, samples: int, times: Any, status: Any) -> None:
+        self.underruns += self._playing and bool(status.output_underflow)
         self._playing = self._playing or self._draining or self.queued_s >= CUSHION_S
         done = 0
         while self._playing and done < samples and self._blocks:

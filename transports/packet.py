@@ -19,9 +19,12 @@ class Packet:
     """One packet of one stream.
 
     sequence:   rises by one a packet; only its low 16 bits count, so it may wrap.
+                None where the transport has no numbers: a hole in the timestamps is then a loss.
     timestamp:  the position of the first sample, in samples; only its low 32 bits count.
     audio:      (samples,) or (samples, channels). With no samples the packet marks a position;
                 with None it only uses up its sequence number, as a DTMF event does.
+                Or bytes, with `encoding`.
+    encoding:   what those bytes hold, such as "pcmu" or "s16le".
     stream_id:  an SSRC or the like. Another id is another stream.
     lost:       True, or one flag a sample. Lost samples are never read.
     concealed:  an earlier relay filled some of this audio.
@@ -30,10 +33,11 @@ class Packet:
     end:        nothing follows this packet.
     """
 
-    sequence: int
+    sequence: int | None
     timestamp: int
-    audio: np.ndarray | None = None
+    audio: np.ndarray | bytes | None = None
     _: KW_ONLY
+    encoding: str | None = None
     stream_id: int = 0
     lost: bool | np.ndarray = False
     concealed: bool = False
@@ -43,16 +47,12 @@ class Packet:
 
     @property
     def samples(self) -> int:
-        return 0 if self.audio is None else len(self.audio)
-
-
-def is_marker(packet: Packet) -> bool:
-    """Whether `packet` only marks a position, as at a stream's start and end."""
-    return packet.audio is not None and not (len(packet.audio) or packet.silence)
+        """The length of `audio`, if that is an array. Bytes are measured by their receiver."""
+        return 0 if self.audio is None or self.encoding else len(self.audio)
 
 
 class AudioFormat(NamedTuple):
-    """`encoding` is a key of `transports.codecs.pcm.SAMPLE_BYTES`."""
+    """`encoding` is one of `transports.codecs.ENCODINGS`."""
 
     sample_rate: int
     channels: int
@@ -77,16 +77,45 @@ class AudioFormat(NamedTuple):
         return self
 
 
+class Origin(NamedTuple):
+    """Which RTP stream a message belongs to, whatever address it now comes from."""
+
+    call: int
+    restarts: int  # times that the call's sender has begun anew
+    destination: Address | None
+    shares_ssrc: bool  # an earlier call that is still live has this SSRC too
+
+
 @dataclass(slots=True, eq=False)
 class Message:
-    """A packet, with what its transport knows about it."""
+    """A packet on its way through us: `Packet`'s fields, with the audio still in its payload.
 
-    packet: Packet
+    `payload` is None where `Packet.audio` is. It is not read if `lost` is True or `silence` set.
+    """
+
+    sequence: int
+    timestamp: int  # in samples, whatever the clock of its transport
+    stream_id: int
     format: AudioFormat
-    event: bytes | None = None  # an RFC 4733 telephone event, in place of audio
-    address: Address | None = None
+    payload: bytes | None = None
+    samples: int = 0
     arrival_s: float = 0.0
+    address: Address | None = None
+    origin: Origin | None = None
+    starts: bool = False  # RTP's marker bit: speech after a pause, or a new event
+    lost: bool | np.ndarray = False
+    concealed: bool = False
+    silence: bool = False
+    noise_dbov: float | None = None
+    end: bool = False
+    event: bytes | None = None  # RFC 4733 telephone events, in place of audio
+    event_hz: int = 0  # the clock of their durations; 0 for the sample rate
     last: bool = False  # a recording knows that its stream stops here
+
+    @property
+    def is_marker(self) -> bool:
+        """Whether it only marks a position, as at a stream's start and end."""
+        return self.payload is not None and not (self.samples or self.silence)
 
 
 class BadPacket(ValueError):

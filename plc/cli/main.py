@@ -20,7 +20,7 @@ COMMANDS = {
     "send": "send audio as paced packets, with simulated loss",
     "relay": "receive packets, conceal the lost ones, and play or forward the audio",
     "conceal": "conceal the lost packets of a file or folder, as a live stream would",
-    "inpaint": "repair a recording whose gaps are known",
+    "inpaint": "find and repair the dropouts of a recording",
     "bench": "compare quality and CPU with other concealers",
     "keygen": "make a CURVE key pair for ZeroMQ",
 }

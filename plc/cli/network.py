@@ -37,22 +37,16 @@ def stream_id(text: str) -> int:
 
 
 def add_format_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
+    group = parser.add_argument_group(
         "formats", f"FORMAT is one of {', '.join((*ENCODINGS, *_RTP_NAMES))}"
-    ).add_argument
+    )
+    add = group.add_argument
     add("--codec", type=encoding, metavar="FORMAT", help="what to send (default: what came in)")
     add("--from-raw", type=encoding, metavar="FORMAT", help="headerless input (default: s16le)")
     add("--rate", type=int, metavar="HZ", help="of headerless input, or of mic (default: 48000)")
     add("--channels", type=int, metavar="N", help="of headerless input or mic (default: 1)")
     add("--device", metavar="NAME", help="the sound device, by name or number")
-    add(
-        "--payload-type",
-        action="append",
-        default=[],
-        metavar="N=CODEC",
-        help="map an RTP payload type, as in 96=L16/48000/2; may be repeated",
-    )
-    add("--sdp", metavar="FILE", help="take RTP payload types from an SDP file")
+    add_payload_options(group)
     add("--sdp-out", metavar="FILE", help="write an SDP for the outgoing RTP")
 
 

@@ -3,8 +3,8 @@
 import argparse
 import gc
 import json
-from contextlib import ExitStack, closing, suppress
-from typing import TYPE_CHECKING, Any
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING
 
 from plc.cli import network, options
 from plc.errors import InputError
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 EXAMPLE = """plc relay --from tcp://127.0.0.1:5555 --to speaker
   plc relay --from rtp://:5004 --to rtp://127.0.0.1:5006 --multi
+  plc relay --from rtp://:5004 --to - --no-pace --to-rate 16000 --to call.wav
   plc relay --from call.pcap --to call.wav --stats call.json"""
 
 
@@ -37,12 +38,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--to",
         required=True,
+        action="append",
         metavar="SINK",
-        help="tcp://, ipc:// or rtp://HOST:PORT to connect to, reply, an audio file, - or speaker",
+        help="tcp://, ipc:// or rtp://HOST:PORT to connect to, reply, an audio file, - or speaker; "
+        "may be repeated",
     )
     add("--from-connect", action="store_true", help="connect to a ZeroMQ --from that listens")
     add("--to-listen", action="store_true", help="listen at a ZeroMQ --to, and do not connect")
     add("--to-raw", type=network.encoding, metavar="FORMAT", help="headerless output")
+    add("--to-rate", type=int, metavar="HZ", help="resample the output")
+    add("--to-channels", type=int, metavar="N", help="mix the output to 1 or 2 channels")
     add("--packet-ms", type=float, metavar="N", help="outgoing (default: as they come, up to 20)")
 
     add = parser.add_argument_group("playout").add_argument
@@ -51,10 +56,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--min-delay-ms", type=float, metavar="N", help="the least that it adapts to (default: 20)")
     add("--max-delay-ms", type=float, metavar="N", help="the most (default: 500)")
+    add("--no-pace", action="store_true", help="pass audio on once it is settled; drop nothing")
     add("--quality", choices=("low", "medium", "high"), default="medium", help="higher costs CPU")
 
     add = parser.add_argument_group("streams").add_argument
-    add("--multi", action="store_true", help="serve each stream id or SSRC as a call of its own")
+    add("--multi", action="store_true", help="serve each stream as a call of its own")
     add(
         "--stream",
         type=network.stream_id,
@@ -66,62 +72,58 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--share", type=_share, metavar="K/N", help="subscribe to the Kth of N shares of the ids")
     add("--max-streams", type=int, default=100, metavar="N", help="refuse more (default: 100)")
     add("--workers", type=int, default=1, metavar="N", help="processes for the calls (default: 1)")
-    add("--expire", type=float, default=15.0, metavar="SECONDS", help="end an idle stream (15)")
+    add("--expire", type=float, metavar="SECONDS", help="end an idle stream (15)")
 
     add = parser.add_argument_group("running").add_argument
     add("--idle-exit", type=float, metavar="SECONDS", help="exit this long after the last packet")
     add("--once", action="store_true", help="exit when the first stream has ended")
-    add("--stats", metavar="FILE", help="write the counters as JSON on exit")
-    add("--metrics", metavar="[HOST:]PORT", help="serve /metrics for Prometheus")
-    add("--quiet", action="store_true", help="print only notices and errors")
+    network.add_report_options(parser)
     network.add_format_options(parser)
     network.add_key_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from plc.relay.io.output import Rehearsal
     from plc.relay.relay import Relay
     from plc.relay.report.metrics import Metrics
-    from plc.relay.report.status import Status, describe
-    from transports.files.atomic import replacing, write_text
+    from plc.relay.report.status import Status, describe, overview
+    from transports.files.atomic import check_writable, write_text
 
     config = _config(args)
     if args.stats:  # fail now, and not after the call
-        with suppress(Rehearsal), replacing(args.stats):
-            raise Rehearsal
-    with network.stop_on_signal() as stop, closing(Status(args.quiet)) as status:
+        check_writable(args.stats)
+    status = Status(args.quiet, args.status_every)
+    with network.stop_on_signal() as stop, closing(status), ExitStack() as reporting:
         with ExitStack() as stack:
             relay = stack.enter_context(Relay(config, status.notice))
             metrics = args.metrics and stack.enter_context(Metrics(args.metrics, relay.report()))
             relay.prepare(stop)
+            if args.stats:  # however the run ends
+                reporting.callback(
+                    lambda: write_text(args.stats, json.dumps(relay.report(), indent=2) + "\n")
+                )
             gc.freeze()  # a full collection of the imported modules would outlast a packet
             status.say(
                 "ready",
-                f"relaying from {relay.source_url} to {relay.sink_url}",
-                **{"from": relay.source_url, "to": relay.sink_url},
+                f"relaying from {relay.source_url} to {' and '.join(relay.sink_urls)}",
+                **{"from": relay.source_url, "to": relay.sink_urls[0]},
                 metrics=metrics and metrics.url,
                 workers=relay.worker_pids,
             )
 
             def progress() -> None:
                 report = relay.report()
-                status.show(describe(report), **_overview(report))
+                status.show(describe(report), **overview(report))
                 if metrics:
                     metrics.report = report
 
             relay.run(stop, progress)
         report = relay.report()
-        if args.stats:
-            write_text(args.stats, json.dumps(report, indent=2) + "\n")
-        if config.sink.kind == "file" and not report["totals"]["blocks_sent"]:
-            status.notice(f"no audio came, so {config.sink} was not written")
-        status.say("summary", describe(report), **_overview(report))
-    relay.check_something_played()
+        for sink in config.sinks:
+            if sink.kind == "file" and not report["totals"]["blocks_sent"]:
+                status.notice(f"no audio came, so {sink} was not written")
+        status.say("summary", describe(report), **overview(report))
+        relay.give_verdict()
     return 0
-
-
-def _overview(report: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in report.items() if name not in ("version", "streams")}
 
 
 def _config(args: argparse.Namespace) -> "RelayConfig":
@@ -133,25 +135,28 @@ def _config(args: argparse.Namespace) -> "RelayConfig":
     from transports.endpoint import parse_endpoint
     from transports.rtp.sdp import named_payloads
 
-    source, sink = parse_endpoint(args.source), parse_endpoint(args.to)
+    source, sinks = parse_endpoint(args.source), tuple(map(parse_endpoint, args.to))
     if args.packet_ms is not None:
         options.packet_size(argparse.Namespace(packet_size=None, packet_ms=args.packet_ms), 8000)
-    outputs = [args.to if sink.kind == "file" else None, args.stats, args.sdp_out]
+    outputs = [*(sink.text for sink in sinks if sink.kind == "file"), args.stats, args.sdp_out]
     network.refuse_to_overwrite([args.source, args.sdp, args.key], outputs)
     paths = [os.path.realpath(name) for name in outputs if name]
     if len(set(paths)) < len(paths):
         raise InputError("--to, --stats and --sdp-out must name different files")
-    ends = ((source, not args.from_connect), (sink, args.to_listen))
+    ends = ((source, not args.from_connect), *((sink, args.to_listen) for sink in sinks))
     return RelayConfig(
         source=source,
-        sink=sink,
+        sinks=sinks,
         source_listens=not args.from_connect,
         sink_listens=args.to_listen,
         raw_in=network.raw_format(args, source.kind == "mic"),
         raw_out=args.to_raw,
         codec=args.codec,
+        rate_out=args.to_rate,
+        channels_out=args.to_channels,
+        unpaced=args.no_pace,
         packet_ms=args.packet_ms,
-        payloads=named_payloads(args.payload_type, args.sdp),
+        payloads=named_payloads(args.payload_type, args.sdp, source.port or None),
         sdp_out=args.sdp_out,
         device=args.device,
         keys=network.keys(args, [listens for end, listens in ends if end.kind == "zeromq"]),

@@ -75,7 +75,8 @@ def run(args: argparse.Namespace) -> int:
             stream_id=args.stream,
             listen=args.to_listen,
             keys=network.keys(args, [args.to_listen] if to.kind == "zeromq" else []),
-            payloads=named_payloads(args.payload_type, args.sdp),
+            payloads=named_payloads(args.payload_type, args.sdp, to.port or None),
+            notify=status.notice,
         )
         stack.enter_context(sender).check_packet_size(size)
         stop = stack.enter_context(network.stop_on_signal())

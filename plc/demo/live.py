@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from plc.playout.receiver import Receiver
-from plc.relay.io.audio_input import marker
 from transports.device import CUSHION_S, Speaker
 from transports.files.audio import AudioReader
 from transports.impair import Network, endless_loss
@@ -45,7 +44,7 @@ class Call:
         self._flags = self._new_flags() if trace is None else itertools.cycle(trace.tolist())
         self._flying: list[tuple[float, int, Packet]] = []
         self._receiver = Receiver(sample_rate, channels, delay_ms=delay_ms)
-        self._receiver.push(marker(0, 0, 0), 0.0)
+        self._receiver.push(Packet(0, 0, np.zeros((0, channels))), 0.0)
 
     @property
     def status(self) -> str:

@@ -13,14 +13,15 @@ from itertools import compress
 import numpy as np
 
 from plc.evaluate.case import Case
-from plc.playout.receiver import warm_up
+from plc.playout.buffer import BUFFERING, DONE, JitterBuffer
+from plc.playout.filler import warm_up
 from plc.playout.stats import ReceiverStats
-from plc.playout.track import Track
-from plc.relay.io.audio_input import marker, packets
+from plc.relay.io.audio_input import marker, to_messages
+from transports.codecs import open_codec
 from transports.endpoint import LOOPBACK, parse_endpoint
 from transports.errors import TransportError
 from transports.impair import Network
-from transports.packet import AudioFormat, Message, Packet
+from transports.packet import AudioFormat, Message
 from transports.zeromq import wire
 from transports.zeromq.sockets import Publisher, Subscriber
 
@@ -42,7 +43,8 @@ class Streamed:
 def stream(case: Case, network: Network, delay_ms: float) -> Streamed:
     """Send the packets that `case` does not lose, and play each `delay_ms` after it was sent."""
     rate, delay_s = case.sample_rate, delay_ms / 1000 + _TIE_S
-    sent = list(packets(np.split(case.clean, len(case.lost)), _STREAM_ID))
+    form = AudioFormat(rate, case.channels, "f32le")
+    sent = list(to_messages(np.split(case.clean, len(case.lost)), open_codec(form), _STREAM_ID))
     survivors = [
         (p.timestamp / rate, p) for p, lost in zip(sent, case.lost, strict=True) if not lost
     ]
@@ -55,16 +57,21 @@ def stream(case: Case, network: Network, delay_ms: float) -> Streamed:
     lost[[packet.timestamp // case.packet_size for _, packet in arrivals]] = False
     # A header stands in for each missing packet, so that no fill runs on into one that will come.
     arrivals += [(p.timestamp / rate, replace(p, lost=True)) for p in compress(sent, lost)]
-    end = marker(len(lost) + 1, len(case.clean), _STREAM_ID, end=True)
-    arrivals += [(0.0, marker(0, 0, _STREAM_ID)), (case.duration_s - case.packet_ms / 1000, end)]
+    end = marker(len(lost) + 1, len(case.clean), _STREAM_ID, form, end=True)
+    arrivals += [
+        (0.0, marker(0, 0, _STREAM_ID, form)),
+        (case.duration_s - case.packet_ms / 1000, end),
+    ]
     arrivals.sort(key=lambda arrival: (arrival[0], arrival[1].sequence))
-    form = AudioFormat(rate, case.channels, "f32le")
     with (
         Subscriber(parse_endpoint(f"tcp://{LOOPBACK}:0")) as subscriber,
         Publisher(parse_endpoint(subscriber.url)) as publisher,
     ):
-        carried = _carry(publisher, subscriber, [Message(packet, form) for _, packet in arrivals])
-        received = [(when_s, packet) for (when_s, _), packet in zip(arrivals, carried, strict=True)]
+        carried = _carry(publisher, subscriber, [packet for _, packet in arrivals])
+        received = [
+            replace(packet, arrival_s=when_s)
+            for (when_s, _), packet in zip(arrivals, carried, strict=True)
+        ]
     audio, cpu_s = _play(case, received, delay_s)
     late = len(survivors) - int(np.count_nonzero(~lost))
     return Streamed(replace(case, lost=lost), late, audio, cpu_s / case.duration_s, subscriber.url)
@@ -72,7 +79,7 @@ def stream(case: Case, network: Network, delay_ms: float) -> Streamed:
 
 def _carry(
     publisher: Publisher, subscriber: Subscriber, messages: Sequence[Message]
-) -> Iterator[Packet]:
+) -> Iterator[Message]:
     """Each packet as it comes out of the far socket; one at a time, so that no queue overflows."""
     trouble = TransportError(f"nothing gets through {subscriber.url}; allow TCP on loopback")
     subscriber.subscribe([wire.topic(_STREAM_ID)])
@@ -87,25 +94,22 @@ def _carry(
         while not (found := subscriber.receive(0.05)):
             if time.monotonic() > give_up_s:
                 raise trouble
-        yield wire.parse(found[0]).packet
+        yield wire.parse(found[0])
 
 
-def _play(
-    case: Case, received: Sequence[tuple[float, Packet]], delay_s: float
-) -> tuple[np.ndarray, float]:
+def _play(case: Case, received: Sequence[Message], delay_s: float) -> tuple[np.ndarray, float]:
     """The audio in line with the clean clip, and the CPU seconds that it took."""
     warm_up(case.sample_rate, case.channels, None)
-    track = Track(case.sample_rate, case.channels, None, ReceiverStats())
+    buffer = JitterBuffer(received[0].format, None, ReceiverStats())
     coming, blocks, played = deque(received), [], 0
     start_s = time.thread_time()
-    while played < len(case.clean) and not track.done:
+    while played < len(case.clean) and buffer.state is not DONE:
         now_s = played / case.sample_rate + delay_s
-        while coming and coming[0][0] <= now_s:
-            arrival_s, packet = coming.popleft()
-            track.push(packet, arrival_s)
-        if not track.started:
-            track.start()
-        blocks.append(track.render(now_s, hurry=False).audio)
+        while coming and coming[0].arrival_s <= now_s:
+            buffer.push(coming.popleft())
+        if buffer.activity is BUFFERING:
+            buffer.start()
+        blocks.append(buffer.render(now_s, hurry=False).audio)
         played += len(blocks[-1])
     cpu_s = time.thread_time() - start_s
     return np.concatenate(blocks)[: len(case.clean)].astype(np.float32), cpu_s

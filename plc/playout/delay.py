@@ -10,6 +10,7 @@ import numbers
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from plc.errors import InputError
 
@@ -29,6 +30,15 @@ _MAX_NEXT_PACKET_S = 0.06
 # Packets that are all too late for this long mean a new path, and so do mostly early ones.
 _NEW_PATH_S, _EARLY_SLOTS = 0.5, 8
 _TOO_EARLY_S, _FAR_TOO_EARLY_S = 0.02, 0.1
+# A sender that has run ahead of time is back in step after this long at a steady pace.
+_BACK_IN_STEP_S = 1.0
+
+
+def checked_seconds(name: str, milliseconds: object, most_ms: float = LIMIT_MS) -> float:
+    is_number = isinstance(milliseconds, numbers.Real) and not isinstance(milliseconds, bool)
+    if not (is_number and 0 <= cast(float, milliseconds) <= most_ms):
+        raise InputError(f"{name} is {milliseconds!r}; give 0 to {most_ms:g} milliseconds")
+    return float(cast(float, milliseconds)) / 1000
 
 
 @dataclass(frozen=True)
@@ -41,9 +51,8 @@ class DelayLimits:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            usable = isinstance(value, numbers.Real) and not isinstance(value, bool)
-            if value is not None and not (usable and 0 <= float(value) <= LIMIT_MS):
-                raise InputError(f"{name} is {value!r}; give 0 to {LIMIT_MS:g} milliseconds")
+            if value is not None:
+                checked_seconds(name, value)
         if self.delay_ms is not None and (self.min_delay_ms, self.max_delay_ms) != (None, None):
             raise InputError("a fixed delay has no minimum or maximum; give it or them, not both")
         low_s, high_s = self.range_s
@@ -63,8 +72,9 @@ class DelayLimits:
 class Delay:
     """Watches the transits, and names the offset to aim for.
 
-    `packet_s` and `reach_s` are the caller's to keep up: how long a packet lasts, and how long
-    before its playing time a sample is asked for.
+    `packet_s`, `read_s` and `reach_s` are the caller's to keep up: how long a packet and a read
+    last, and how long before its playing time a sample is asked for. `runs_ahead` says that the
+    sender is faster than real time, as speech synthesisers are, and `lead_s` by how much so far.
     """
 
     adaptive: bool
@@ -74,7 +84,10 @@ class Delay:
 
     def __init__(self, limits: DelayLimits) -> None:
         self._low_s, self._high_s = limits.range_s
-        self.packet_s = self.reach_s = 0.0
+        self.packet_s = self.read_s = self.reach_s = self.lead_s = 0.0
+        self._known_packet_s = 0.0
+        self.runs_ahead = False
+        self._lead_floor_s, self._steady_since_s = math.inf, 0.0
         self._floor_s = math.inf
         self._lows: deque[float] = deque(maxlen=_SLOTS)
         self._highs: deque[float] = deque(maxlen=_SLOTS)
@@ -90,7 +103,8 @@ class Delay:
 
     @property
     def delay_s(self) -> float:
-        return self._high_s
+        # Any less, and a read would ask for packets that have not been sent yet.
+        return max(self._high_s, self.read_s - self.packet_s)
 
     @property
     def target_s(self) -> float:
@@ -103,6 +117,8 @@ class Delay:
     def observe(self, transit_s: float, arrival_s: float) -> None:
         paused = arrival_s - self._last_arrival_s > _NEW_PATH_S + self.packet_s
         self._last_arrival_s = arrival_s
+        if self.runs_ahead or transit_s < self._lead_floor_s - _FAR_TOO_EARLY_S:
+            self._watch_lead(transit_s, arrival_s, paused)
         if not self._lows:
             self._restart(transit_s)
         elif transit_s <= self._floor_s + self._high_s + _MARGIN_S:
@@ -116,24 +132,35 @@ class Delay:
             if arrival_s - self._late_since_s < _NEW_PATH_S:
                 return
             self._restart(transit_s)
-        self._record(transit_s, arrival_s)
+        fresh_slot = arrival_s >= self._slot_end_s
+        if fresh_slot:
+            self._slot_end_s = arrival_s + _SLOT_S
+            self._lows.append(transit_s)
+            self._highs.append(transit_s)
+        elif transit_s > self._highs[-1]:
+            self._highs[-1] = transit_s
+        elif transit_s < self._lows[-1]:
+            self._lows[-1] = transit_s
+        if fresh_slot or transit_s < self._floor_s or self.packet_s != self._known_packet_s:
+            self._known_packet_s = self.packet_s
+            self._update(transit_s, fresh_slot)
+
+    def _watch_lead(self, transit_s: float, arrival_s: float, paused: bool) -> None:
+        """A backlog only drains down to the earlier transits. A sender that is ahead goes below."""
+        fall_s = self._lead_floor_s - transit_s
+        if fall_s == math.inf or (paused and self.runs_ahead):
+            self._lead_floor_s, self._steady_since_s = transit_s, arrival_s
+        elif fall_s > _FAR_TOO_EARLY_S:
+            self._lead_floor_s, self._steady_since_s = transit_s, arrival_s
+            self.runs_ahead, self.lead_s = True, self.lead_s + fall_s
+        elif arrival_s - self._steady_since_s > _BACK_IN_STEP_S:
+            self.runs_ahead = False
 
     def _restart(self, floor_s: float) -> None:
         self._lows.clear()
         self._highs.clear()
         self._floor_s, self._slot_end_s = floor_s, -math.inf
         self._late_since_s, self._resuming = None, False
-
-    def _record(self, transit_s: float, arrival_s: float) -> None:
-        fresh = arrival_s >= self._slot_end_s
-        if fresh:
-            self._slot_end_s = arrival_s + _SLOT_S
-            self._lows.append(transit_s)
-            self._highs.append(transit_s)
-        else:
-            self._lows[-1] = min(self._lows[-1], transit_s)
-            self._highs[-1] = max(self._highs[-1], transit_s)
-        self._update(transit_s, fresh)
 
     def _update(self, transit_s: float, fresh_slot: bool) -> None:
         raise NotImplementedError
@@ -143,19 +170,22 @@ class AdaptiveDelay(Delay):
     """Covers most of the recent lateness, and one packet more. Loss alone never raises it."""
 
     adaptive, under_s, over_s = True, 0.005, 0.012
-    _usual_worst_s = -math.inf
+    _usual_worst_s, _covered_s = -math.inf, 0.0
 
     @property
     def delay_s(self) -> float:
-        lateness_s = max(self._usual_worst_s - self._floor_s, 0)
-        wanted_s = lateness_s + min(self.packet_s, _MAX_NEXT_PACKET_S) + self.reach_s + _MARGIN_S
-        return min(max(wanted_s, self._low_s), self._high_s)
+        wanted_s = self._covered_s + self.reach_s
+        if wanted_s < self._low_s:
+            return self._low_s
+        return wanted_s if wanted_s < self._high_s else self._high_s
 
     def _update(self, transit_s: float, fresh_slot: bool) -> None:
         self._floor_s = min(self._floor_s, transit_s)
         if fresh_slot:
             self._floor_s = min(list(self._lows)[-_FLOOR_SLOTS:])
             self._usual_worst_s = _quantile(self._highs, _QUANTILE)
+        lateness_s = max(self._usual_worst_s - self._floor_s, 0)
+        self._covered_s = lateness_s + min(self.packet_s, _MAX_NEXT_PACKET_S) + _MARGIN_S
 
 
 class FixedDelay(Delay):

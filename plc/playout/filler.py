@@ -1,81 +1,98 @@
-"""A stream's `Concealer`, with comfort noise and the count of what it has concealed."""
+"""Fills the holes of one coded stream. It owns the stream's codec and its `Concealer`."""
+
+from collections import deque
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
+from plc.playout.block import Block, join
 from plc.playout.stats import ReceiverStats
 from plc.stream.concealer import Concealer
+from plc.stream.engine import FUTURE_S
 from plc.stream.settings import Settings
+from transports.codecs import open_codec
+from transports.codecs.codec import Codec
+from transports.packet import AudioFormat, Message
 
+# Up to this rate a stream is taken for speech, whose fills need only the last moments.
+MAX_SPEECH_RATE_HZ = 16_000
+# What a lazy filler keeps of the past. Shorter is cheaper, but no longer tells music from speech.
+_PAST_S = 0.5
+# A filler that keeps up shows the engine this much at once, since each call has a fixed cost.
+_LESSON_S = 0.01
+# The engine may fade from a fill into this much of the audio after it.
+_FADE_IN_S = 0.01
 _FADE_TO_QUIET_S = 0.004
 # A peer's comfort noise is never played louder than this.
 _MAX_NOISE_DBOV = -20.0
 
+# Packets after a hole, in order, each with its distance in samples from the end of the fill.
+Later = Sequence[tuple[int, Message]]
+
 
 class Filler:
-    """All audio is float64 (samples, channels).
+    """Received audio passes through as payloads, in order.
 
-    A fill with no later packet in hand may turn out to lie in a pause, or after the stream's end.
-    It is therefore counted only by `settle`.
+    A `lazy` filler decodes it, and lets the model learn it, only when a hole comes. A fill with no
+    later packet in hand may turn out to lie in a pause, or after the stream's end, so fills are
+    counted only by `settle`.
     """
 
     def __init__(
-        self, sample_rate: int, channels: int, settings: Settings | None, stats: ReceiverStats
+        self, form: AudioFormat, settings: Settings | None, stats: ReceiverStats, *, lazy: bool
     ) -> None:
-        self._concealer = Concealer(sample_rate, channels, settings=settings)
-        self._concealer.process(np.zeros((0, channels)))  # from here on, fills come in this type
-        self._stats = stats
-        self._fade = np.linspace(1, 0, round(_FADE_TO_QUIET_S * sample_rate), endpoint=False)
-        self._noise = np.random.default_rng(0)
-        self._last = np.zeros(channels)
-        self._quiet = self._gap_is_counted = False
+        self.codec = open_codec(form)
+        self._rate, self._channels = form[:2]
+        self._settings, self._stats, self._lazy = settings, stats, lazy
+        self._most_unseen = round((_PAST_S if lazy else _LESSON_S) * self._rate)
+        self._unseen: deque[Block] = deque()  # by the engine
+        self._unseen_samples = 0
+        self._fading_samples = 0
+        self._last: Block | None = None  # None in a pause, and at the start
+        self._gap_is_counted = False
         self._fills = (0, 0)  # the engine's model and fallback fills that are accounted for
         self.unsettled_samples = 0
 
-    def play(self, audio: np.ndarray) -> np.ndarray:
-        out = self._concealer.process(audio)
-        self._quiet = self._gap_is_counted = False
-        self._last = out[-1]
-        return out
+    def hear(self, message: Message) -> Block:
+        """Take note of a packet's audio, and return it as it came."""
+        codec = self.codec if message.format == self.codec.format else self._change_codec(message)
+        return self._remember(Block(message.samples, message.payload, codec, message.concealed))
 
-    def play_masked(self, audio: np.ndarray, hurry: bool) -> np.ndarray:
-        """Play a packet whose lost samples are NaN."""
-        lost = np.isnan(audio[:, 0])
-        if hurry:  # one cheap fill over all of its holes
-            start, stop = int(lost.argmax()), len(lost) - int(lost[::-1].argmax())
-            parts = [self.play(audio[:start])] if start else []
-            parts.append(self.fill(stop - start, audio[stop:], 0, hurry))
-            self.settle()
-            return np.concatenate([*parts, self.play(audio[stop:])] if stop < len(lost) else parts)
-        before = self._concealer.stats
-        out = self._concealer.process(audio, lost)
-        after = self._concealer.stats
-        self._stats.concealed_samples += int(lost.sum())
-        self._stats.concealment_events += after.concealment_events - before.concealment_events
-        self._count_fills()
-        self._gap_is_counted = bool(lost[-1])
-        self._last, self._quiet = out[-1], False
-        return out
+    def play(self, message: Message, skipped: int, hurry: bool) -> Block:
+        """A packet's audio after its first `skipped` samples, with the fade from a fill."""
+        if message.lost is False and not (self._fading_samples or skipped or message.silence):
+            return self.hear(message)
+        codec = self.codec if message.format == self.codec.format else self._change_codec(message)
+        if message.lost is False and not (skipped or message.silence):
+            return self._fade_in(Block(message.samples, message.payload, codec, message.concealed))
+        audio = audio_of(message, codec)[skipped:]
+        if np.isnan(audio).any():
+            return self._made(self._play_masked(audio, hurry), True)
+        return self._fade_in(self._made(audio, message.concealed))
 
-    def fill(self, samples: int, future: np.ndarray | None, offset: int, hurry: bool) -> np.ndarray:
-        out = self._concealer.fill(samples, future, future_offset=offset, hurry=hurry)
-        self.unsettled_samples += samples
-        self._quiet, self._last = False, out[-1]
-        return out
+    def fill(self, samples: int, later: Later, hurry: bool = False) -> Block:
+        future = self._future(later) if later else None
+        return self._made(self._fill(samples, future, later[0][0] if later else 0, hurry), True)
 
-    def quiet(self, samples: int, noise_dbov: float | None) -> np.ndarray:
+    def quiet(self, samples: int, noise_dbov: float | None) -> Block:
         """Silence or white noise, entered without a click."""
-        audio = np.zeros((samples, len(self._last)))
+        audio = np.zeros((samples, self._channels))
         if noise_dbov is not None:
             level = 10 ** (min(noise_dbov, _MAX_NOISE_DBOV) / 20)
             audio += level * self._noise.standard_normal(audio.shape)
-        if not self._quiet:
-            audio[: len(self._fade)] += self._fade[:samples, None] * self._last
-        out = self.play(np.clip(audio, -1, 1))
-        self._quiet = True
-        return out
+        if self._last is not None:
+            fade = np.linspace(1, 0, round(_FADE_TO_QUIET_S * self._rate), endpoint=False)
+            audio[: len(fade)] += fade[:samples, None] * self._last.audio[-1]
+        block = self._fade_in(self._made(np.clip(audio, -1, 1), False))
+        self._last = None
+        return block
 
-    def correct(self, audio: np.ndarray, age_samples: int) -> None:
-        self._concealer.correct(audio[:age_samples], age_samples=age_samples)
+    def correct(self, message: Message, age_samples: int) -> None:
+        """Put a packet that came too late to play in the place of its fill, for later fills."""
+        if message.lost is False and age_samples <= _PAST_S * self._rate:
+            audio = audio_of(message, self._codec_for(message))[:age_samples]
+            self._engine_at_present().correct(audio, age_samples=age_samples)
 
     def settle(self, pause_samples: int = 0) -> None:
         """Count the fills so far, less those samples in which the sender had paused."""
@@ -86,9 +103,120 @@ class Filler:
             self._gap_is_counted = True
         self._count_fills(counted=not pause_samples)
 
+    @cached_property
+    def _concealer(self) -> Concealer:
+        concealer = Concealer(self._rate, self._channels, settings=self._settings)
+        concealer.process(np.zeros((0, self._channels)))  # from here on, fills come in this type
+        return concealer
+
+    @cached_property
+    def _noise(self) -> np.random.Generator:
+        return np.random.default_rng(0)
+
+    def _codec_for(self, message: Message) -> Codec:
+        return self.codec if message.format == self.codec.format else open_codec(message.format)
+
+    def _change_codec(self, message: Message) -> Codec:
+        self.codec = open_codec(message.format)
+        return self.codec
+
+    def _made(self, audio: np.ndarray, concealed: bool) -> Block:
+        block = Block(len(audio), None, self.codec, concealed, audio)
+        self._last = block if concealed else self._last
+        return block
+
+    def _remember(self, block: Block) -> Block:
+        unseen = self._unseen
+        unseen.append(block)
+        self._unseen_samples += block.samples
+        self._last, self._gap_is_counted = block, False
+        if self._lazy:
+            while self._unseen_samples - unseen[0].samples >= self._most_unseen:
+                self._unseen_samples -= unseen.popleft().samples
+        elif self._unseen_samples >= self._most_unseen:
+            self._engine_at_present()
+        return block
+
+    def _engine_at_present(self) -> Concealer:
+        if self._unseen:
+            self._concealer.process(join(self._unseen).audio)
+            self._unseen.clear()
+            self._unseen_samples = 0
+        return self._concealer
+
+    def _fade_in(self, block: Block) -> Block:
+        if not self._fading_samples:
+            return self._remember(block)
+        self._fading_samples = max(self._fading_samples - block.samples, 0)
+        out = self._engine_at_present().process(block.audio)
+        self._last = block if (out == block.audio).all() else block.with_audio(out)
+        self._gap_is_counted = False
+        return self._last
+
+    def _fill(
+        self, samples: int, future: np.ndarray | None, offset: int, hurry: bool
+    ) -> np.ndarray:
+        out = self._engine_at_present().fill(samples, future, future_offset=offset, hurry=hurry)
+        self.unsettled_samples += samples
+        self._fading_samples = round(_FADE_IN_S * self._rate)
+        return out
+
+    def _future(self, later: Later) -> np.ndarray:
+        """The audio of `later` from its start on, with NaN in its holes."""
+        start, (last_at, last) = later[0][0], later[-1]
+        if len(later) == 1:
+            return audio_of(last, self._codec_for(last))
+        length = min(last_at + last.samples - start, round(FUTURE_S * self._rate))
+        future = np.full((length, self._channels), np.nan)
+        for at, message in later:
+            place = future[max(at - start, 0) :][: message.samples]
+            place[:] = audio_of(message, self._codec_for(message))[: len(place)]
+        return future
+
+    def _play_masked(self, audio: np.ndarray, hurry: bool) -> np.ndarray:
+        """Play a packet whose lost samples are NaN."""
+        lost, engine = np.isnan(audio[:, 0]), self._engine_at_present()
+        if hurry:  # one cheap fill over all of its holes
+            start, stop = int(lost.argmax()), len(lost) - int(lost[::-1].argmax())
+            self._gap_is_counted &= not start
+            parts = [engine.process(audio[:start]), self._fill(stop - start, audio[stop:], 0, True)]
+            self.settle()
+            out = np.concatenate([*parts, engine.process(audio[stop:])])
+        else:
+            events = engine.stats.concealment_events
+            out = engine.process(audio, lost)
+            self._stats.concealed_samples += int(lost.sum())
+            self._stats.concealment_events += engine.stats.concealment_events - events
+            self._count_fills()
+        self._gap_is_counted = bool(lost[-1])
+        self._fading_samples = round(_FADE_IN_S * self._rate)
+        return out
+
     def _count_fills(self, counted: bool = True) -> None:
         engine = self._concealer.stats
         if counted:
             self._stats.model_fills += engine.model_fills - self._fills[0]
             self._stats.fallback_fills += engine.fallback_fills - self._fills[1]
         self._fills = (engine.model_fills, engine.fallback_fills)
+
+
+def audio_of(message: Message, codec: Codec) -> np.ndarray:
+    """The samples of a message that is not wholly lost, with NaN where its mask says so."""
+    if message.silence:
+        return np.zeros((message.samples, message.format.channels))
+    audio = codec.decode(message.payload or b"")
+    if isinstance(message.lost, np.ndarray):
+        audio[message.lost] = np.nan
+    return audio
+
+
+def warm_up(sample_rate: int, channels: int, settings: Settings | None) -> None:
+    """Run every kind of fill once, so that no kernel is loaded while a listener waits."""
+    concealer = Concealer(sample_rate, channels, settings=settings)
+    size = int(sample_rate) // 50
+    audio = 0.1 * np.random.default_rng(0).standard_normal((size, int(channels)))
+    for future, hurry in ((audio, False), (None, False), (audio, True)):
+        for _ in range(4):
+            concealer.process(audio)
+        concealer.fill(size, future, hurry=hurry)
+    concealer.correct(audio, age_samples=size)

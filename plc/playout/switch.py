@@ -5,23 +5,23 @@ from collections import deque
 from collections.abc import Callable, Hashable
 from typing import Generic, Protocol, TypeVar
 
-from plc.playout.track import Track
-from transports.packet import Message, is_marker
+from plc.playout.buffer import OPEN, JitterBuffer
+from transports.packet import Message
+from transports.rtp.senders import TAKEOVER_S
 
-TAKEOVER_S = 0.2
 _HELD_S, _MAX_HELD_PACKETS, _MAX_RIVALS = 0.5, 1024, 8
 # For this long after a stream's end, its old numbers are stragglers and not a new start.
 STRAGGLERS_S = 0.5
 
 
-class Stream(Protocol):
+class Playout(Protocol):
     @property
-    def track(self) -> Track: ...
+    def buffer(self) -> JitterBuffer: ...
 
-    def receive(self, message: Message) -> None: ...
+    def push(self, message: Message) -> None: ...
 
 
-S = TypeVar("S", bound=Stream)
+S = TypeVar("S", bound=Playout)
 
 
 class Switch(Generic[S]):
@@ -33,6 +33,7 @@ class Switch(Generic[S]):
     def __init__(self, open_stream: Callable[[Message], S]) -> None:
         self.streams: deque[S] = deque()
         self.ignored = 0
+        self.has_rivals = False  # while it is false, `poll` has nothing to do
         self.last_arrival_s = -math.inf  # of the stream that has the turn
         self._open = open_stream
         self._current: S | None = None
@@ -40,11 +41,15 @@ class Switch(Generic[S]):
         self._rivals: dict[Hashable, deque[Message]] = {}
 
     def push(self, message: Message) -> None:
-        identity = (message.packet.stream_id, message.address, message.format[:2])
+        identity = (message.stream_id, message.origin, message.format[:2])
         current = self._current
-        if current is not None and identity == self._identity and self._belongs(current, message):
-            self._deliver(current, message)
-        elif current is None or current.track.ended or current.track.finished:
+        is_open = current is not None and current.buffer.state is OPEN
+        if current is not None and identity == self._identity and is_open:
+            self.last_arrival_s = message.arrival_s
+            current.push(message)
+        elif current is not None and identity == self._identity and self._straggles(message):
+            current.push(message)
+        elif not is_open:
             self._hand_over(identity, [*self._rivals.pop(identity, ()), message])
         else:
             self._hold(identity, message)
@@ -52,10 +57,11 @@ class Switch(Generic[S]):
 
     def poll(self, now_s: float) -> None:
         """Let a waiting sender take over, if the present one has been quiet for long enough."""
+        self.has_rivals = bool(self._rivals)
         if not self._rivals or self._current is None:
             return
-        track = self._current.track
-        patience_s = max(TAKEOVER_S, 2 * track.timeline.packet_samples / track.rate)
+        buffer = self._current.buffer
+        patience_s = max(TAKEOVER_S, 2 * buffer.timeline.packet_samples / buffer.rate)
         vacant = now_s - self.last_arrival_s >= patience_s
         for identity, held in list(self._rivals.items()):
             # One packet is a stray, and packets from before the silence are stragglers.
@@ -65,18 +71,19 @@ class Switch(Generic[S]):
             if now_s - held[-1].arrival_s > patience_s + _HELD_S:
                 self.ignored += len(self._rivals.pop(identity))
 
-    def _belongs(self, current: S, message: Message) -> bool:
-        if not (current.track.ended or current.track.finished):
-            return True
-        packet = message.packet
-        opens = is_marker(packet) and not packet.end
-        recent = message.arrival_s - self.last_arrival_s < STRAGGLERS_S
-        return recent and not opens and current.track.timeline.is_behind(packet)
+    def finish(self) -> None:
+        """No more packets will come."""
+        self.poll(self.last_arrival_s + STRAGGLERS_S)
+        self.ignored += sum(map(len, self._rivals.values()))
+        self._rivals.clear()
+        for stream in self.streams:
+            stream.buffer.close()
 
-    def _deliver(self, stream: S, message: Message) -> None:
-        if not stream.track.ended:
-            self.last_arrival_s = message.arrival_s
-        stream.receive(message)
+    def _straggles(self, message: Message) -> bool:
+        assert self._current is not None
+        opens = message.is_marker and not message.end
+        recent = message.arrival_s - self.last_arrival_s < STRAGGLERS_S
+        return recent and not opens and self._current.buffer.timeline.is_behind(message)
 
     def _hold(self, identity: Hashable, message: Message) -> None:
         if identity not in self._rivals and len(self._rivals) >= _MAX_RIVALS:
@@ -94,8 +101,9 @@ class Switch(Generic[S]):
             self.ignored += len(messages)
             return
         if self._current is not None:
-            self._current.track.finished = True
+            self._current.buffer.close()
         self._current, self._identity = self._open(messages[0]), identity
         self.streams.append(self._current)
+        self.last_arrival_s = messages[-1].arrival_s
         for message in messages:
-            self._deliver(self._current, message)
+            self._current.push(message)

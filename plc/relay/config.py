@@ -2,18 +2,21 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from plc.errors import InputError
 from plc.model.samples import whole_number
 from plc.playout.delay import DelayLimits
+from plc.playout.unpaced import DEFAULT_WAIT_MS
 from plc.stream.settings import Settings
 from transports.endpoint import Endpoint
-from transports.packet import AudioFormat
+from transports.packet import MAX_RATE_HZ, MIN_RATE_HZ, AudioFormat
 from transports.rtp.payloads import PayloadMap
 from transports.zeromq.curve import Keys
 
 STREAM_FIELD = "{stream}"
 MAX_STREAMS, MAX_WORKERS, MAX_EXPIRY_S = 10_000, 64, 3600.0
+MAX_SINKS, _USUAL_EXPIRY_S = 8, 15.0
 _RECORDED = ("capture", "file", "pipe")
 
 
@@ -22,12 +25,15 @@ class RelayConfig:
     """Each field stands for the flag of `plc relay` with a like name; see docs/relay.md."""
 
     source: Endpoint
-    sink: Endpoint
+    sinks: tuple[Endpoint, ...]
     source_listens: bool = True
     sink_listens: bool = False
     raw_in: AudioFormat | None = None  # of a pipe, the microphone or headerless ZeroMQ
     raw_out: str | None = None
     codec: str | None = None
+    rate_out: int | None = None
+    channels_out: int | None = None
+    unpaced: bool = False
     packet_ms: float | None = None
     payloads: PayloadMap = field(default_factory=dict)  # those that the user has named
     sdp_out: str | None = None
@@ -40,61 +46,89 @@ class RelayConfig:
     share: tuple[int, int] | None = None
     max_streams: int = 100
     workers: int = 1
-    expire_s: float = 15.0
+    expire_s: float | None = None
     idle_exit_s: float | None = None
     once: bool = False
 
     def __post_init__(self) -> None:
         whole_number("--max-streams", self.max_streams, 1, MAX_STREAMS)
         whole_number("--workers", self.workers, 1, MAX_WORKERS)
+        if self.rate_out is not None:
+            whole_number("--to-rate", self.rate_out, MIN_RATE_HZ, MAX_RATE_HZ)
+        if self.channels_out is not None:
+            whole_number("--to-channels", self.channels_out, 1, 2)
         for broken, message in self._rules():
             if broken:
                 raise InputError(message)
 
-    @property
+    @cached_property
     def virtual(self) -> bool:
-        """Whether neither end keeps time, so that the run may go as fast as it can."""
-        return self.source.kind in _RECORDED and self.sink.kind in ("file", "pipe")
+        """Whether no end keeps time, so that the run may go as fast as it can."""
+        timeless = all(sink.kind in ("file", "pipe") for sink in self.sinks)
+        return self.source.kind in _RECORDED and timeless
 
-    @property
-    def records(self) -> bool:
-        """Whether the output keeps the sender's timeline, and not what a listener would hear."""
-        return self.source.kind != "capture" and (self.sink.kind == "file" or self.virtual)
+    @cached_property
+    def expiry_s(self) -> float:
+        # A capture knows where its streams end, so there a silence is only a hold.
+        knows_ends = self.source.kind == "capture" and self.virtual
+        return self.expire_s or (MAX_EXPIRY_S if knows_ends else _USUAL_EXPIRY_S)
+
+    def is_paced(self, sink: Endpoint) -> bool:
+        """Whether `sink` gets what a listener would hear, and not the sender's own timeline."""
+        if sink.kind == "speaker":
+            return True
+        recorded = self.source.kind != "capture" and (sink.kind == "file" or self.virtual)
+        return not (recorded or self.unpaced)
+
+    def wait_s(self, patient: bool) -> float:
+        """How long a sink that is not paced waits for a missing packet."""
+        named = (self.limits.delay_ms, self.limits.max_delay_ms) != (None, None)
+        return self.limits.range_s[1] if named or patient else DEFAULT_WAIT_MS / 1000
 
     def _rules(self) -> list[tuple[object, str]]:
-        source, sink = self.source.kind, self.sink.kind
-        here, there = ((end.kind, end.host, end.port) for end in (self.source, self.sink))
+        source, kinds = self.source.kind, {sink.kind for sink in self.sinks}
+        here, *there = ((end.kind, end.host, end.port) for end in (self.source, *self.sinks))
+        raw = {"pipe", "speaker", "zeromq"} if self.raw_out else {"pipe", "speaker"}
+        single = next((sink for sink in self.sinks if sink.kind in raw), None)
+        unwritable = next((sink for sink in self.sinks if sink.kind in ("mic", "capture")), None)
+        unnamed = any(each.kind == "file" and STREAM_FIELD not in each.text for each in self.sinks)
         framed = source == "zeromq" and self.raw_in is None
         has_ids = framed or source in ("rtp", "capture")
-        one_flow = sink in ("pipe", "speaker") or self.raw_out
         share_fits = self.share is None or 1 <= self.share[0] <= self.share[1] <= 256
+        expiry_fits = self.expire_s is None or 0 < self.expire_s <= MAX_EXPIRY_S
         idle_fits = self.idle_exit_s is None or 0 < self.idle_exit_s < math.inf
         return [
             (source in ("speaker", "reply"), f"{self.source} is not a source; use it with --to"),
-            (sink in ("mic", "capture"), f"cannot write to {self.sink}; use it with --from"),
-            (sink == "reply" and source != "rtp", "--to reply needs --from rtp://HOST:PORT"),
+            (unwritable, f"cannot write to {unwritable}; use it with --from"),
+            (len(set(self.sinks)) < len(self.sinks), "the same --to is given twice; leave one out"),
+            (len(self.sinks) > MAX_SINKS, f"give --to at most {MAX_SINKS} times"),
+            (self.unpaced and kinds == {"speaker"}, "the speaker has a pace; leave out --no-pace"),
+            ("reply" in kinds and source != "rtp", "--to reply needs --from rtp://HOST:PORT"),
             (
-                self.source.port and here == there,
+                self.source.port and here in there,
                 "--from and --to are the same address, so the relay would feed itself",
             ),
             (not self.source_listens and source != "zeromq", "--from-connect is for ZeroMQ"),
-            (self.sink_listens and sink != "zeromq", "--to-listen is for ZeroMQ"),
+            (self.sink_listens and "zeromq" not in kinds, "--to-listen is for ZeroMQ"),
             (source == "pipe" and not self.raw_in, "a pipe has no header; give its --rate"),
             (
                 self.raw_in and source not in ("pipe", "mic", "zeromq"),
                 "--from-raw, --rate and --channels are for a pipe, mic or headerless ZeroMQ; "
                 "for RTP give --payload-type",
             ),
-            (self.raw_out and sink not in ("pipe", "zeromq"), "--to-raw is for a pipe or ZeroMQ"),
-            (self.codec and one_flow, "--codec is for packets and files; use --to-raw for a pipe"),
-            (self.sdp_out and sink != "rtp", "--sdp-out needs --to rtp://HOST:PORT"),
+            (self.raw_out and not kinds & {"pipe", "zeromq"}, "--to-raw is for a pipe or ZeroMQ"),
+            (
+                self.codec and kinds <= raw,
+                "--codec is for packets and files; use --to-raw for a pipe",
+            ),
+            (self.sdp_out and "rtp" not in kinds, "--sdp-out needs --to rtp://HOST:PORT"),
             (
                 (self.multi or self.streams) and not has_ids,
                 f"{self.source} carries one stream; leave out --multi and --stream",
             ),
-            (self.multi and one_flow, f"{self.sink} takes one stream; leave out --multi"),
+            (self.multi and single, f"{single} takes one stream; leave out --multi"),
             (
-                self.multi and sink == "file" and STREAM_FIELD not in self.sink.text,
+                self.multi and unnamed,
                 f"with --multi, put {STREAM_FIELD} in the file's name: call-{STREAM_FIELD}.wav",
             ),
             (self.multi and self.once, "--once is for one stream; with --multi use --idle-exit"),
@@ -107,6 +141,6 @@ class RelayConfig:
                 self.workers > 1 and self.sink_listens,
                 "workers cannot share --to-listen; let them connect to a listener or a proxy",
             ),
-            (not 0 < self.expire_s <= MAX_EXPIRY_S, f"give --expire up to {MAX_EXPIRY_S:g} s"),
+            (not expiry_fits, f"give --expire up to {MAX_EXPIRY_S:g} s"),
             (not idle_fits, "give --idle-exit as a number of seconds above 0"),
         ]

@@ -1,21 +1,22 @@
-"""A relay: one source, its calls, one output, and the clock that drives them."""
+"""A relay: one source, its calls, its outputs, and the clock that drives them."""
 
 import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from plc.playout.receiver import warm_up
-from plc.relay.calls.hub import Hub
+from plc.playout.filler import warm_up
+from plc.relay.calls.scheduler import Scheduler
 from plc.relay.calls.workers import Pool
 from plc.relay.config import RelayConfig
 from plc.relay.io.output import Output
 from plc.relay.io.sources import open_source
 from plc.relay.loops import Live, Replay
-from plc.relay.report.ledger import Ledger, Record
+from plc.relay.report.ledger import Ledger, Record, is_large_share
 from transports.errors import TransportError
 
 REPORT_EVERY_S = 1.0
+_UNREADABLE = ("malformed", "oversized", "unsupported", "encrypted", "truncated")
 
 
 class Relay(ExitStack):
@@ -26,35 +27,40 @@ class Relay(ExitStack):
 
     def __init__(self, config: RelayConfig, notify: Callable[[str], None] = lambda _: None) -> None:
         super().__init__()
-        self._config, self._ledger = config, Ledger()
-        self._hub: Hub | Pool
+        self._config, self._ledger, self._notify = config, Ledger(), notify
+        self._calls: Scheduler | Pool
         with ExitStack() as stack:
             self._source = source = open_source(config, stack, notify)
-            self._output = output = Output(config, stack, notify, source.link)
-            output.announce_early()
+            self._outputs = [Output(config, to, stack, notify, source.link) for to in config.sinks]
+            for output in self._outputs:
+                output.announce_early()
             if config.workers > 1:
-                self._hub = Pool(config, self._ledger.add, notify, source.link, output.started_s)
+                self._calls = Pool(config, self._ledger.add, notify, source.link)
             else:
-                self._hub = Hub(config, output.sink, self._ledger.add)
-            stack.callback(self._hub.close)
+                sinks = [output.sink for output in self._outputs]
+                self._calls = Scheduler(config, sinks, self._ledger.add, notify)
+            stack.callback(self._calls.close)
             self.enter_context(stack.pop_all())
-        self.source_url, self.sink_url = source.url, output.url
-        self._prepared = False
+        self.source_url, self.sink_urls = source.url, [output.url for output in self._outputs]
+        self._prepared = self._stopped_early = False
 
     @property
     def worker_pids(self) -> list[int | None]:
-        return self._hub.pids if isinstance(self._hub, Pool) else []
+        return self._calls.pids if isinstance(self._calls, Pool) else []
 
     def prepare(self, stop: threading.Event) -> None:
         """Load the engine, then let the source flow. `run` does this if it has not been done."""
         if self._prepared:
             return
         self._prepared = True
-        if isinstance(self._hub, Pool):
-            self._hub.wait_until_ready(stop.is_set)
+        for output in self._outputs:
+            output.stopped = stop.is_set
+        if isinstance(self._calls, Pool):
+            self._calls.wait_until_ready(stop.is_set)
         elif not self._config.virtual:
             warm_up(8000, 1, self._config.settings)
-            self._output.wait_for_subscriber(stop.is_set)
+            for output in self._outputs:
+                output.wait_for_subscriber()
         self._source.start()
 
     def run(
@@ -63,23 +69,39 @@ class Relay(ExitStack):
         """`progress` is called about once a second, from this thread."""
         stop = stop or threading.Event()
         self.prepare(stop)
-        step = Live(self._source, self._hub, self._config.idle_exit_s).step
+        step = Live(self._source, self._calls, self._config).step
         if self._config.virtual:
-            step = Replay(self._source, self._hub).step
-        report_s = time.monotonic() + REPORT_EVERY_S
+            step = Replay(self._source, self._calls).step
+        calls, report_s = self._calls, time.monotonic() + REPORT_EVERY_S
         while not stop.is_set() and step():
-            if self._config.once and self._ledger.streams_ended:
+            if isinstance(calls, Scheduler) and self._config.once and calls.first_stream_is_over:
                 break
             if time.monotonic() >= report_s:
                 report_s = time.monotonic() + REPORT_EVERY_S
                 progress()
+        self._stopped_early = stop.is_set()
 
     def report(self) -> Record:
         """What `--stats` writes."""
-        dropped = (self._source.dropped, self._hub.dropped(), self._output.dropped)
-        return self._ledger.report(self._hub.active(), dropped)
+        unsent = (output.dropped for output in self._outputs)
+        dropped = (self._source.dropped, self._calls.dropped(), *unsent)
+        return self._ledger.report(self._calls.active(), dropped)
 
-    def check_something_played(self) -> None:
-        """Raise if all that ever came was in a codec that had to be refused."""
-        if self._source.refusal and not self._ledger.streams_ended:
-            raise TransportError(self._source.refusal)
+    def give_verdict(self) -> None:
+        """Say what became of input that was not played, and raise if the run was for nothing."""
+        report = self.report()
+        totals, dropped = report["totals"], report["dropped"]
+        unread = {why: count for why, count in dropped.items() if why in _UNREADABLE}
+        counts = ", ".join(f"{count} {why}" for why, count in unread.items())
+        has_keys = any(stream["dtmf"] for stream in report["streams"])
+        if "failed_calls" in dropped and (self._config.virtual or not totals["blocks_sent"]):
+            raise TransportError(f"{dropped['failed_calls']} call(s) ended early; see the notices")
+        if not (totals["blocks_sent"] or has_keys):
+            if self._source.refusal:
+                raise TransportError(self._source.refusal)
+            # A listener who is stopped before its first block was due has lost nothing.
+            if unread or (totals["packets_received"] and not self._stopped_early):
+                cause = f"its packets could not be read ({counts})" if unread else "it had none"
+                raise TransportError(f"no audio was written, as {cause}; check the sender")
+        elif is_large_share(sum(unread.values()), totals["packets_received"]):
+            self._notify(f"packets could not be read ({counts}); check the sender's format")

@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plc.errors import InputError
-from plc.relay.io.audio_input import marker, packets
-from plc.relay.io.feeder import Feeder
+from plc.relay.io.audio_input import marker, to_messages
+from plc.relay.io.read_ahead import ReadAhead
 from transports import udp
-from transports.codecs import pcm
+from transports.codecs import open_codec, pcm
 from transports.endpoint import Endpoint
 from transports.errors import TransportError
 from transports.impair import Network
-from transports.packet import AudioFormat, Message, Packet
+from transports.packet import AudioFormat, Message
 from transports.rtp.header import MAX_DATAGRAM_BYTES
-from transports.rtp.messages import RtpEncoder, rtp_format
+from transports.rtp.messages import Packetizer, rtp_format
 from transports.rtp.payloads import PayloadMap, with_defaults
 from transports.rtp.sdp import write_sdp
 from transports.zeromq import wire
@@ -38,6 +38,7 @@ class SendReport:
     packets: int = 0
     packets_lost: int = 0
     samples: int = 0
+    unsent: int = 0
 
 
 def outgoing_format(form: AudioFormat, to: Endpoint, codec: str | None) -> AudioFormat:
@@ -62,6 +63,7 @@ class Sender(ExitStack):
         listen: bool = False,
         keys: Keys | None = None,
         payloads: PayloadMap | None = None,
+        notify: Callable[[str], None] = lambda _: None,
     ) -> None:
         self.format = form
         self.report = SendReport(secrets.randbits(32) if stream_id is None else stream_id)
@@ -69,9 +71,9 @@ class Sender(ExitStack):
         self._publisher: Publisher | None = None
         if to.kind == "zeromq":
             self._publisher = self.enter_context(Publisher(to, listen=listen, keys=keys))
-            self.url = self._publisher.url
+            self.url, self._publisher.notify = self._publisher.url, notify
         elif to.kind == "rtp":
-            self._encoder = RtpEncoder(with_defaults(payloads or {}))
+            self._packetizer = Packetizer(with_defaults(payloads or {}))
             self._link, self._address = udp.dial(to)
             self.enter_context(self._link)
             # Random first numbers, as RFC 3550 asks, also tell a restart from a repeat.
@@ -82,7 +84,7 @@ class Sender(ExitStack):
 
     def offer(self) -> PayloadMap:
         """The payload types of an RTP stream, its audio first."""
-        return self._encoder.offer(self.format)
+        return self._packetizer.offer(self.format)
 
     def sdp(self) -> str:
         return write_sdp(*self._address, self.offer())
@@ -121,9 +123,11 @@ class Sender(ExitStack):
         that come in real time by themselves.
         """
         stop = stop or threading.Event()
-        feeder = Feeder(iter(blocks))
-        self.callback(feeder.close)
-        source = packets(_until_stopped(feeder, stop), self.report.stream_id)
+        reader = ReadAhead(iter(blocks))
+        self.callback(reader.close)
+        source = to_messages(
+            _until_stopped(reader, stop), open_codec(self.format), self.report.stream_id
+        )
         first = next(source, None)
         if first is None:
             if stop.is_set():
@@ -138,38 +142,48 @@ class Sender(ExitStack):
                     self._transmit(packet)
         finally:
             self._mark(self.report.packets + 1, end=True)
+            if self._publisher is not None:
+                self.report.unsent = self._publisher.dropped["unsent"]
         return self.report
 
     def _survivors(
-        self, source: Iterator[Packet], lost: Iterable[bool], flag_loss: bool
-    ) -> Iterator[tuple[float, Packet | None]]:
+        self, source: Iterator[Message], lost: Iterable[bool], flag_loss: bool
+    ) -> Iterator[tuple[float, Message | None]]:
         """Each packet with its sending time. A dropped one still takes its time, as None."""
         flags = itertools.chain(lost, itertools.repeat(False))
         for packet, is_lost in zip(source, flags, strict=False):
+            # RTP cannot say that a part is lost, as after a microphone's overflow.
+            spoilt = packet.lost is not False and self._publisher is None
             self.report.packets += 1
-            self.report.packets_lost += bool(is_lost)
+            self.report.packets_lost += bool(is_lost or spoilt or packet.lost is True)
             self.report.samples += packet.samples
             stand_in = replace(packet, lost=True) if flag_loss else None
-            yield packet.timestamp / self.format.sample_rate, stand_in if is_lost else packet
+            yield (
+                packet.timestamp / self.format.sample_rate,
+                stand_in if is_lost or spoilt else packet,
+            )
 
     def _mark(self, sequence: int, end: bool) -> None:
         if self._publisher is not None:
-            self._transmit(marker(sequence, self.report.samples, self.report.stream_id, end=end))
+            report = self.report
+            self._transmit(marker(sequence, report.samples, report.stream_id, self.format, end=end))
 
-    def _transmit(self, packet: Packet) -> None:
+    def _transmit(self, message: Message) -> None:
         if self._publisher is not None:
-            self._publisher.send(wire.serialise(Message(packet, self.format)))
+            self._publisher.send(wire.serialise(message))
             return
-        sequence, timestamp = self._first[0] + packet.sequence, self._first[1] + packet.timestamp
-        message = Message(replace(packet, sequence=sequence, timestamp=timestamp), self.format)
-        udp.send(self._link, self._encoder.encode(message, packet.sequence == 1), self._address)
+        sequence, timestamp = self._first[0] + message.sequence, self._first[1] + message.timestamp
+        sent = replace(
+            message, sequence=sequence, timestamp=timestamp, starts=message.sequence == 1
+        )
+        self.report.unsent += not udp.send(self._link, self._packetizer.write(sent), self._address)
 
 
 def pace(
-    timed: Iterable[tuple[float, Packet | None]],
+    timed: Iterable[tuple[float, Message | None]],
     clock: Callable[[], float] = time.monotonic,
     sleep: Callable[[float], object] = time.sleep,
-) -> Iterator[Packet | None]:
+) -> Iterator[Message | None]:
     """Yield each item at its time. The deadlines are absolute, so late wakings do not add up."""
     start_s = clock()
     for due_s, item in timed:
@@ -178,7 +192,7 @@ def pace(
         yield item
 
 
-def _until_stopped(feeder: Feeder[np.ndarray], stop: threading.Event) -> Iterator[np.ndarray]:
-    while not (feeder.exhausted or stop.is_set()):
-        if (block := feeder.next(_POLL_S)) is not None:
+def _until_stopped(reader: ReadAhead[np.ndarray], stop: threading.Event) -> Iterator[np.ndarray]:
+    while not (reader.exhausted or stop.is_set()):
+        if (block := reader.next(_POLL_S)) is not None:
             yield block

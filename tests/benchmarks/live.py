@@ -67,7 +67,7 @@ def run(name: str, corpus: Path, seconds: float, scratch: Path) -> bool:
             with subprocess.Popen(list(map(str, command))) as sender:
                 while sender.poll() is None or listener.poll(200):
                     while listener.poll(0):
-                        heard += wire.parse(listener.recv()).packet.samples
+                        heard += wire.parse(listener.recv()).samples
                     before_s = time.monotonic()
                     time.sleep(0.002)
                     worst_wake_s = max(worst_wake_s, time.monotonic() - before_s - 0.002)

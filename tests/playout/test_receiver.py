@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import plc
 from plc.errors import InputError
-from plc.playout.track import MAX_BUFFERED_S
 from plc.stream.concealer import Concealer
 from tests.benchmarks import playout as benchmark
 from tests.playout.network import (
@@ -146,7 +145,7 @@ def test_the_buffer_is_bounded_when_nobody_pulls():
     receiver = plc.Receiver(RATE)
     for time_s, packet in send(noise(2000)):
         receiver.push(packet, time_s)
-    assert receiver.stats.packets_discarded == 2000 - MAX_BUFFERED_S * RATE / SIZE
+    assert receiver.stats.packets_discarded == 1500  # the manual promises 10 s, or 500 packets
 
 
 def test_one_thread_may_push_while_another_pulls():
@@ -167,7 +166,7 @@ def test_one_thread_may_push_while_another_pulls():
         (lambda _: plc.Receiver(RATE, delay_ms=40, max_delay_ms=80), "not both"),
         (lambda _: plc.Receiver(RATE, min_delay_ms=90, max_delay_ms=80), "above the maximum"),
         (lambda _: plc.Receiver(RATE, settings="low"), "plc.Settings"),
-        (lambda r: r.push(b"bytes", 0), "plc.Packet"),
+        (lambda r: r.push("text", 0), "plc.Packet"),
         (lambda r: r.push(plc.Packet(0.5, 0), 0), "sequence"),
         (lambda r: r.push(plc.Packet(0, 0, np.zeros((SIZE, 2))), 0), "1 channel"),
         (lambda r: r.push(plc.Packet(0, 0, np.zeros(RATE + 1)), 0), "8000 samples"),

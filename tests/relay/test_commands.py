@@ -144,7 +144,8 @@ def test_a_worker_that_dies_is_replaced_and_the_other_ones_calls_go_on():
                     pool.submit(send_file, "in.wav", ready["from"], stream_id=ssrc, stop=stop)
                     wait_for(lambda ssrc=ssrc: sent(ssrc) or latest(relay)["dropped"])
                 os.kill(ready["workers"][0], signal.SIGKILL)
-                notice = wait_for(lambda: relay.events("notice"))[0]["message"]
+                wait_for(lambda: len(relay.events("notice")) == 2)
+                refusal, notice = (each["message"] for each in relay.events("notice"))
                 before = len(peer.packets)
                 wait_for(lambda: len({p.ssrc for p in peer.packets[before + 20 :]}) == 2)
                 os.kill(int(re.search(r"died; (\d+) replaces", notice)[1]), 0)  # it exists
@@ -152,6 +153,7 @@ def test_a_worker_that_dies_is_replaced_and_the_other_ones_calls_go_on():
                 stop.set()
         relay.stop()
     assert set(np.diff([packet.sequence for packet in sent(2)]) % 2**16) == {1}
+    assert "0x00000003" in refusal and "--max-streams" in refusal
     assert len(sent(1)) > 10 and not sent(3)
     assert stats()["dropped"]["worker_deaths"] == 1 and stats()["dropped"]["over_capacity"] > 0
 
@@ -237,24 +239,28 @@ def test_without_portaudio_only_the_devices_are_refused(tmp_path, monkeypatch, c
 
 def test_a_recording_that_outgrows_its_file_goes_on_in_the_next(monkeypatch):
     audio = clip("in.wav", 1)
-    monkeypatch.setattr("plc.relay.io.sinks.MAX_FILE_BYTES", 6400)
+    monkeypatch.setattr("plc.relay.io.file_sink.MAX_FILE_BYTES", 6400)
     assert main(["relay", "--from", "in.wav", "--to", "out.wav"]) == 0
     parts = [read(name) for name in ("out.wav", "out.2.wav", "out.3.wav")]
     np.testing.assert_array_equal(np.concatenate(parts), audio)
 
 
-def test_a_write_that_fails_leaves_the_old_file_as_it_was(monkeypatch, capfd):
-    clip("in.wav", 1)
+def test_a_write_that_fails_leaves_the_old_file_as_it_was_and_keeps_the_audio(monkeypatch, capfd):
+    audio = clip("in.wav", 4)
     Path("out.wav").write_text("precious")
-    os.utime("out.wav", (0, 0))
     write, calls = AudioWriter.write, itertools.count()
 
     def fail_once(self, block):
-        if next(calls) == 5:
+        if next(calls) == 3:
             raise TransportError("the disk is full")
         write(self, block)
 
     monkeypatch.setattr(AudioWriter, "write", fail_once)
     assert main(["relay", "--from", "in.wav", "--to", "out.wav", "--quiet"]) == 1
-    assert capfd.readouterr().err == "plc relay: the disk is full\n"
-    assert Path("out.wav").read_text() == "precious" and len(os.listdir()) == 2
+    assert (
+        capfd.readouterr().err == "plc relay: the disk is full. The audio so far is in out.2.wav\n"
+    )
+    assert Path("out.wav").read_text() == "precious" and len(os.listdir()) == 3
+    kept = read("out.2.wav")
+    assert len(kept) > 4000
+    np.testing.assert_array_equal(kept, audio[: len(kept)])

@@ -127,7 +127,9 @@ def test_each_caller_gets_its_reply_from_the_port_that_it_called(workers):
                     header.RtpPacket(8, k, k * 160, ssrc, bytes([ssrc]) * 160), relay.source_url
                 )
     for ssrc, peer in enumerate((one, two)):
-        assert [(p.ssrc, p.payload) for p in peer.packets] == [(ssrc, bytes([ssrc]) * 160)] * 10
+        assert [p.payload for p in peer.packets] == [bytes([ssrc]) * 160] * 10
+        [ours] = {p.ssrc for p in peer.packets}
+        assert ours != ssrc  # which the caller would take for a loop
         assert [f"rtp://{host}:{port}" for host, port in peer.sources] == [relay.source_url]
     assert relay.report()["totals"]["blocks_sent"] == 20
 

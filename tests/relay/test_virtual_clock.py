@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from plc.relay.calls.hub import Hub
+from plc.relay.calls.scheduler import Scheduler
 from plc.relay.io.packet_sinks import RtpSink
 from plc.relay.io.sinks import SpeakerSink
 from plc.relay.sender import pace
@@ -17,8 +17,9 @@ from tests.relay.rig import chord, config
 from transports.codecs import pcm
 from transports.device import CUSHION_S
 from transports.rtp import header
-from transports.rtp.messages import RtpDecoder, RtpEncoder
+from transports.rtp.messages import Packetizer
 from transports.rtp.payloads import with_defaults
+from transports.rtp.senders import Senders
 
 HOME, ELSEWHERE = ("127.0.0.1", 4000), ("127.0.0.1", 4002)
 
@@ -40,34 +41,37 @@ def datagram(sequence, timestamp, payload, payload_type=0, ssrc=1):
 class Bench:
     """`sent` has the time and the packet of all that the relay sends."""
 
-    def __init__(self, *flags, sink=None):
-        settings = config("--from", "rtp://:0", "--to", "reply", *flags)
+    def __init__(self, *flags, sink=None, to="rtp://:9"):
+        settings = config("--from", "rtp://:0", "--to", to, *flags)
         payloads = with_defaults(settings.payloads)
         self.now_s, self.sent, self.ended = 0.0, [], []
-        self.decoder = RtpDecoder(payloads)
+        self.notices = []
+        self.senders = Senders(payloads, follow_ssrc=to == "reply")
 
         def keep(data, _address):
             self.sent.append((self.now_s, header.parse(data)))
 
         def make_sink():
-            return sink or RtpSink(settings, RtpEncoder(payloads), keep, lambda _: None)
+            return sink or RtpSink(
+                settings.sinks[0], settings.codec, Packetizer(payloads), keep, lambda _: None
+            )
 
-        self.hub = Hub(settings, make_sink, self.ended.append)
+        self.calls = Scheduler(settings, [make_sink], self.ended.append, self.notices.append)
 
     def run(self, arrivals, finish=True):
         for time_s, data, address in sorted(arrivals, key=lambda each: each[0]):
             self.until(time_s)
-            for message in self.decoder.decode(data, address, time_s):
-                self.hub.push(message)
+            for message in self.senders.poll(time_s) + self.senders.read(data, address, time_s):
+                self.calls.push(message)
         if finish:
-            self.hub.finish()
+            self.calls.finish()
             self.until(self.now_s + 3)
         return self
 
     def until(self, time_s):
-        while max(self.now_s, self.hub.due_s) < time_s:
-            self.now_s = max(self.now_s, self.hub.due_s)
-            self.hub.service(lambda: self.now_s)
+        while max(self.now_s, self.calls.due_s) < time_s:
+            self.now_s = max(self.now_s, self.calls.due_s)
+            self.calls.service(lambda: self.now_s)
         self.now_s = max(self.now_s, time_s)
 
     def audio(self, ssrc=1):
@@ -122,7 +126,7 @@ def test_padding_extensions_csrcs_rtcp_and_an_empty_payload_leave_the_audio_exac
         dressed = b"\xb2" + plain[1:12] + b"csrccsrc" + b"\xbe\xde\0\1ext." + plain[12:] + b"\0\0\3"
         arrivals.append((k / 50, dressed, HOME))
     bench = Bench("--delay-ms", 60).run(arrivals)
-    assert bench.audio() == audio and bench.decoder.dropped == {"rtcp": 1}
+    assert bench.audio() == audio and bench.senders.dropped == {"rtcp": 1}
     assert (bench.ended[0]["packets_received"], bench.ended[0]["packets_lost"]) == (21, 0)
 
 
@@ -144,8 +148,13 @@ def test_a_live_stream_stays_tied_to_its_address_until_it_falls_silent(flags):
     moved = call(1, start_s=1.0, address=("127.0.0.1", 4004), payload=theirs)
     bench = Bench("--delay-ms", 60, *flags).run([*call(1), *impostor, *moved])
     assert bench.audio().startswith(ours) and bench.audio().endswith(theirs)
-    assert bytes(160) not in bench.audio() and bench.hub.dropped() == {"other_sender": 20}
-    packets = [packet for _, packet in bench.sent]
+    assert bytes(160) not in bench.audio()
+    packets = [packet for _, packet in bench.sent if packet.ssrc == 1]
+    if flags:  # the other sender is a call of its own, which goes out under another SSRC
+        [other] = {packet.ssrc for _, packet in bench.sent} - {1}
+        assert bench.audio(other).startswith(bytes(3200)) and not bench.calls.dropped()
+    else:
+        assert bench.calls.dropped() == {"other_sender": 20}
     assert (steps(packets, "sequence", 16), steps(packets, "timestamp", 32)) == ({1}, {160})
 
 
@@ -155,7 +164,7 @@ def test_the_cap_refuses_new_calls_without_harm_and_idle_ones_make_room():
     bench.run([*arrivals, *call(1, ssrc=4, start_s=3)])
     audio = pcm.encode(chord(1), "pcmu")
     assert [bench.audio(ssrc)[:8000] for ssrc in (1, 2, 3, 4)] == [audio, audio, b"", audio]
-    assert bench.hub.dropped() == {"over_capacity": 50}
+    assert bench.calls.dropped() == {"over_capacity": 50}
     assert [record["concealed_samples"] for record in bench.ended] == [0, 0, 0]
 
 
@@ -172,11 +181,11 @@ def slow_model(monkeypatch, bench, cost_s):
 def test_when_the_model_overruns_a_cheap_fill_goes_out_on_time_and_the_miss_is_counted(monkeypatch):
     bench = Bench("--multi", "--delay-ms", 100)
     slow_model(monkeypatch, bench, 0.03)
-    first, second = bench.run(call(1, lose={20}) + call(1, ssrc=2, lose={20}, start_s=0.012)).ended
+    first, second = bench.run(call(1, lose={20}) + call(1, ssrc=2, lose={20}, start_s=0.015)).ended
     counters = ("model_fills", "fallback_fills", "missed_deadlines")
     assert [first[name] for name in counters] == [1, 0, 1]
     assert [second[name] for name in counters] == [0, 1, 0]
-    assert (first["max_lateness_ms"], second["max_lateness_ms"]) == pytest.approx((30, 18.1))
+    assert (first["max_lateness_ms"], second["max_lateness_ms"]) == pytest.approx((30, 15.1))
 
 
 def test_overload_degrades_the_fills_and_builds_no_delay(monkeypatch):

@@ -14,17 +14,20 @@ from tests.support import ROOT
 from transports.codecs import pcm
 from transports.endpoint import parse_endpoint
 from transports.errors import TransportError
-from transports.packet import AudioFormat, BadPacket, Message, Packet
+from transports.packet import AudioFormat, BadPacket, Message
 from transports.rtp import header
-from transports.rtp.messages import RtpDecoder, samples_that_fit
+from transports.rtp.messages import samples_that_fit
 from transports.rtp.payloads import DEFAULT_PAYLOADS, PayloadType
 from transports.rtp.sdp import named_payloads, parse_sdp, write_sdp
+from transports.rtp.senders import Senders
 from transports.zeromq import wire
 
 quick = settings(max_examples=150, deadline=None, derandomize=True)
 PEER = ("127.0.0.1", 4000)
 GOOD = wire.serialise(
-    Message(Packet(1, 160, np.array([[0.5], [-0.25]]), stream_id=7), AudioFormat(8000, 1, "s16le"))
+    Message(
+        1, 160, 7, AudioFormat(8000, 1, "s16le"), pcm.encode(np.array([0.5, -0.25]), "s16le"), 2
+    )
 )
 SDP = """v=0
 o=- 1 1 IN IP4 127.0.0.1
@@ -62,22 +65,22 @@ def test_the_example_in_the_specification_is_what_we_send():
 )
 def test_a_message_survives_the_round_trip(numbers, form, mask, kind, flags):
     audio = np.random.default_rng(0).uniform(-1, 1, (len(mask), form.channels))
-    audio = pcm.decode(pcm.encode(audio, form.encoding), form.encoding, form.channels)
+    payload = pcm.encode(audio, form.encoding)
     lost = np.array(mask) if kind == "mask" and mask else kind == "lost"
-    sent = Packet(
-        *numbers[:2], audio, stream_id=numbers[2], lost=lost, silence=kind == "silence", **flags
+    sent = Message(
+        *numbers, form, payload, len(mask), lost=lost, silence=kind == "silence", **flags
     )
-    data = wire.serialise(Message(sent, form))
+    data = wire.serialise(sent)
     message = wire.parse(data)
     assert data.startswith(wire.topic(numbers[2])) and message.format == form
     for name in ("sequence", "timestamp", "stream_id", "samples", "lost", "silence", *flags):
-        np.testing.assert_array_equal(getattr(message.packet, name), getattr(sent, name))
-    np.testing.assert_array_equal(message.packet.audio, audio * (kind in ("plain", "mask")))
+        np.testing.assert_array_equal(getattr(message, name), getattr(sent, name))
+    assert message.payload == payload * (kind in ("plain", "mask"))
 
 
 def test_a_later_writer_may_lengthen_the_header_and_set_optional_flags():
     longer = patched(GOOD[:36], 9, b"\x28\x00\x80") + b"more" + GOOD[36:]
-    assert wire.parse(longer).packet.audio[:, 0].tolist() == [0.5, -0.25]
+    assert wire.parse(longer).payload == GOOD[36:]
 
 
 @pytest.mark.parametrize(
@@ -125,15 +128,15 @@ def test_rtp_is_stripped_of_csrcs_extension_and_padding(payload, csrcs, words, p
 
 
 def decoded(decoder, *packets, address=PEER):
-    return [m for each in packets for m in decoder.decode(header.serialise(each), address, 0.0)]
+    return [m for each in packets for m in decoder.read(header.serialise(each), address, 0.0)]
 
 
 def test_a_sender_is_believed_from_its_second_packet_and_loses_neither():
-    decoder = RtpDecoder(DEFAULT_PAYLOADS)
+    decoder = Senders(DEFAULT_PAYLOADS)
     first, far, near = (header.RtpPacket(0, number, 0, 1, b"\xff") for number in (9000, 5, 7))
     assert decoded(decoder, first, far) == []
     assert decoded(decoder, near, address=("127.0.0.1", 4002)) == []
-    assert [message.packet.sequence for message in decoded(decoder, near)] == [5, 7]
+    assert [message.sequence for message in decoded(decoder, near)] == [5, 7]
     assert decoder.dropped == {"stray": 1}
 
 
@@ -142,7 +145,7 @@ def test_a_sender_is_believed_from_its_second_packet_and_loses_neither():
 )
 def test_a_codec_is_refused_once_by_name_or_number(number, words):
     said = []
-    decoder = RtpDecoder(DEFAULT_PAYLOADS, said.append)
+    decoder = Senders(DEFAULT_PAYLOADS, said.append)
     assert decoded(decoder, *(header.RtpPacket(number, k, 0, 1, b"abcd") for k in range(5))) == []
     assert len(said) == 1 and words in said[0]
     assert decoder.dropped == {"unsupported": 5}
@@ -218,21 +221,24 @@ def test_fuzzed_messages_parse_to_sane_packets_or_are_refused():
     for data in mutants(seeds, 40_000):
         with contextlib.suppress(BadPacket):
             message = wire.parse(data)
-            assert message.packet.samples <= message.format.sample_rate <= 96_000
+            assert message.samples <= message.format.sample_rate <= 96_000
             parsed += 1
     assert 10_000 < parsed < 35_000
 
 
 def test_fuzzed_datagrams_are_all_delivered_or_counted():
-    decoder = RtpDecoder(DEFAULT_PAYLOADS | {96: PayloadType("L24", 48000, 2)})
+    decoder = Senders(DEFAULT_PAYLOADS | {96: PayloadType("L24", 48000, 2)})
     types = (0, 10, 13, 96, 101)
     seeds = [
         header.serialise(header.RtpPacket(type_, type_ % 7, 0, 1, bytes(12))) for type_ in types
     ]
     seeds.append(b"\xb2" + seeds[0][1:] + b"\0\1" * 6)
-    delivered = sum(len(decoder.decode(data, PEER, 0.0)) for data in mutants(seeds, 40_000))
+    delivered = sum(len(decoder.read(data, PEER, 0.0)) for data in mutants(seeds, 40_000))
     assert delivered > 10_000 and {"foreign", "malformed", "rtcp"} <= set(decoder.dropped)
-    assert delivered + decoder.dropped.total() + len(decoder._strangers) >= 40_000
+    waiting = len(decoder._strangers) + sum(
+        len(each.depacketizer._early) for each in decoder._senders.values()
+    )
+    assert delivered + len(decoder.poll(1.0)) + decoder.dropped.total() + waiting >= 40_000
 
 
 def test_fuzzed_text_is_read_or_refused_in_one_line():

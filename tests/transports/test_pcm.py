@@ -42,4 +42,4 @@ def test_what_lies_outside_full_scale_clips_and_does_not_wrap(encoding):
 def test_headerless_bytes_may_be_cut_anywhere():
     unpacker = Unpacker(AudioFormat(8000, 2, "s24le"))
     parts = [unpacker.feed(EVERY_BYTE[at : at + 7]) for at in range(0, len(EVERY_BYTE), 7)]
-    np.testing.assert_array_equal(np.concatenate(parts), pcm.decode(EVERY_BYTE, "s24le", 2))
+    assert b"".join(parts) == EVERY_BYTE and {len(part) for part in parts} == {6, 12}

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from transports.codecs.codec import Codec
+from transports.packet import AudioFormat, BadPacket
+
 SAMPLE_BYTES = {
     "s16le": 2,
     "s24le": 3,
@@ -87,3 +90,22 @@ def encode(audio: np.ndarray, encoding: str) -> bytes:
 
 def _full_scale(encoding: str) -> float:
     return 2.0 ** (8 * SAMPLE_BYTES[encoding] - 1)
+
+
+class Pcm(Codec):
+    """Linear PCM and G.711, where each sample stands alone."""
+
+    def __init__(self, form: AudioFormat) -> None:
+        super().__init__(form)
+        self.sample_bytes = form.channels * SAMPLE_BYTES[form.encoding]
+
+    def samples(self, payload: bytes) -> int:
+        if len(payload) % self.sample_bytes:
+            raise BadPacket("a part of a sample")
+        return len(payload) // self.sample_bytes
+
+    def decode(self, payload: bytes) -> np.ndarray:
+        return decode(payload, self.format.encoding, self.format.channels)
+
+    def encode(self, audio: np.ndarray) -> bytes:
+        return encode(audio, self.format.encoding)

@@ -22,6 +22,10 @@ class RtpPacket(NamedTuple):
 
 def parse(data: bytes) -> RtpPacket:
     """The packet in `data` without CSRCs, extension and padding, or `BadPacket`."""
+    if _HEADER.size <= len(data) <= MAX_DATAGRAM_BYTES:
+        first, second, sequence, timestamp, ssrc = _HEADER.unpack_from(data)
+        if first == _VERSION_2 and second < _MARKER:  # as nearly all are
+            return RtpPacket(second, sequence, timestamp, ssrc, data[_HEADER.size :])
     if len(data) > MAX_DATAGRAM_BYTES:
         raise BadPacket(f"a datagram of {len(data)} bytes", "oversized")
     if len(data) < 2 or data[0] & 0xC0 != _VERSION_2:
@@ -42,7 +46,8 @@ def parse(data: bytes) -> RtpPacket:
     return RtpPacket(second & 0x7F, sequence, timestamp, ssrc, data[start:stop], marker)
 
 
-def serialise(packet: RtpPacket) -> bytes:
-    second = packet.payload_type | _MARKER * packet.marker
-    numbers = (packet.sequence % 2**16, packet.timestamp % 2**32, packet.ssrc)
-    return _HEADER.pack(_VERSION_2, second, *numbers) + packet.payload
+def serialise(packet: tuple[int, int, int, int, bytes, bool]) -> bytes:
+    """`packet` is an `RtpPacket`, or a plain tuple of its fields."""
+    payload_type, sequence, timestamp, ssrc, payload, marker = packet
+    second = payload_type | _MARKER * marker
+    return _HEADER.pack(_VERSION_2, second, sequence % 2**16, timestamp % 2**32, ssrc) + payload

@@ -1,146 +1,127 @@
-"""Between RTP datagrams and messages: who is a real sender, and what the payloads mean."""
+"""Between one stream's RTP packets and messages: what the payloads mean."""
 
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 
-import numpy as np
-
-from transports.codecs import pcm
+from transports.codecs import open_codec, pcm
+from transports.codecs.codec import Codec
 from transports.packet import (
     MAX_PACKET_S,
     MAX_RATE_HZ,
     MIN_RATE_HZ,
-    Address,
     AudioFormat,
     BadPacket,
     Message,
-    Packet,
-    wrapped_difference,
 )
 from transports.rtp import header
+from transports.rtp.encryption import EncryptionWatch
+from transports.rtp.events import EVENT_BYTES
 from transports.rtp.payloads import (
     ENCODINGS,
     EVENT,
     NOISE,
+    USUAL_EVENTS,
     PayloadMap,
     PayloadType,
     payload_type_for,
     refusal,
 )
-from transports.zeromq.wire import EVENT_BYTES
 
-MAX_SENDERS = 4096
 # What fits a 1500-byte link under IPv6, UDP and RTP headers.
 MAX_PAYLOAD_BYTES = 1440
-_NEAR_PACKETS = 32
+ENCRYPTED = "the RTP payloads look encrypted (SRTP), and are not played; have the sender use RTP"
+_MAX_EARLY_PACKETS = 64
 _CODEC_NAMES = {encoding: name for name, encoding in ENCODINGS.items()}
 
 
-@dataclass(slots=True)
-class _Sender:
-    format: AudioFormat | None = None
+class Depacketizer:
+    """Reads the packets of one sender.
 
-
-class RtpDecoder:
-    """Believes a sender from its second packet (RFC 3550, A.1), and then delivers both.
-
-    `dropped` counts the datagrams that gave no message, by reason. `refused` hears once of each
-    payload type that a real sender uses and that we cannot decode.
+    `dropped` counts those that gave no message, by reason. `refuse` hears why a payload that is
+    whole cannot be used.
     """
 
-    def __init__(self, payloads: PayloadMap, refused: Callable[[str], None] = lambda _: None):
-        self.dropped: Counter[str] = Counter()
-        self.refusals: dict[int, str] = {}
-        self._payloads, self._refused = payloads, refused
-        # Two tables, so that a flood of strangers cannot push out a known sender.
-        self._senders: OrderedDict[tuple[Address, int], _Sender] = OrderedDict()
-        self._strangers: OrderedDict[tuple[Address, int], tuple[header.RtpPacket, float]]
-        self._strangers = OrderedDict()
+    def __init__(
+        self, payloads: PayloadMap, dropped: Counter[str], refuse: Callable[[str], None]
+    ) -> None:
+        self._payloads, self._dropped, self._refuse = payloads, dropped, refuse
+        self._audio_type = -1
+        self._codec: Codec | None = None  # of that type; it only measures payloads
+        self._watch = EncryptionWatch()
+        # Comfort noise has no format of its own, so before any audio it waits for one.
+        self._early: list[tuple[header.RtpPacket, float]] = []
 
-    def decode(self, data: bytes, address: Address, arrival_s: float) -> list[Message]:
+    def read(self, packet: header.RtpPacket, arrival_s: float) -> list[Message]:
+        number, sequence, timestamp, ssrc, payload, starts = packet
         try:
-            packet = header.parse(data)
+            codec = self._codec
+            if number != self._audio_type or not payload or codec is None:
+                return self._read_other(packet, arrival_s)
+            watch = self._watch
+            if len(payload) != watch.plain_bytes:
+                watch.look(packet, codec)
+                if watch.encrypted:
+                    raise self._refusal(ENCRYPTED, "encrypted")
+            samples, form = codec.samples(payload), codec.format
+            if samples > MAX_PACKET_S * form.sample_rate:
+                raise BadPacket(f"{samples} samples", "oversized")
         except BadPacket as error:
-            self.dropped[error.reason] += 1
-            return []
-        key = (address, packet.ssrc)
-        believed = [(packet, arrival_s)]
-        if key in self._senders:
-            self._senders.move_to_end(key)
-        elif first := self._confirm(key, packet, arrival_s):
-            believed.insert(0, first)
-        else:
-            return []
-        messages = (self._interpret(self._senders[key], *each, address) for each in believed)
-        return [message for message in messages if message is not None]
-
-    def _confirm(
-        self, key: tuple[Address, int], packet: header.RtpPacket, arrival_s: float
-    ) -> tuple[header.RtpPacket, float] | None:
-        first = self._strangers.pop(key, None)
-        if first is not None:
-            if 0 < abs(wrapped_difference(packet.sequence, first[0].sequence, 16)) <= _NEAR_PACKETS:
-                self._senders[key] = _Sender()
-                if len(self._senders) > MAX_SENDERS:
-                    self._senders.popitem(last=False)
-                return first
-            self.dropped["stray"] += 1
-        self._strangers[key] = (packet, arrival_s)
-        if len(self._strangers) > MAX_SENDERS:
-            self._strangers.popitem(last=False)
-            self.dropped["stray"] += 1
-        return None
-
-    def _interpret(
-        self, sender: _Sender, packet: header.RtpPacket, arrival_s: float, address: Address
-    ) -> Message | None:
-        try:
-            message = self._read_payload(sender.format, packet)
-        except BadPacket as error:
-            self.dropped[error.reason] += 1
+            self._dropped[error.reason] += 1
             # A foreign payload in a good stream is no loss; damaged audio is.
-            if error.reason != "unsupported" or sender.format is None:
-                return None
-            spent = Packet(packet.sequence, packet.timestamp, stream_id=packet.ssrc)
-            message = Message(spent, sender.format)
-        sender.format = message.format
-        message.address, message.arrival_s = address, arrival_s
+            if error.reason != "unsupported" or self._codec is None:
+                return []
+            return [Message(sequence, timestamp, ssrc, self._codec.format, arrival_s=arrival_s)]
+        timestamp *= codec.samples_a_tick
+        message = Message(sequence, timestamp, ssrc, form, payload, samples, arrival_s)
+        message.starts = starts
+        return [message]
+
+    def _read_other(self, packet: header.RtpPacket, arrival_s: float) -> list[Message]:
+        """Anything but more audio of the type that came last."""
+        kind = self._payloads.get(packet.payload_type)
+        form = kind and kind.format
+        if kind is None or not (form or kind.name in (EVENT, NOISE)):
+            raise self._refusal(refusal(packet.payload_type, kind), "unsupported")
+        if form and packet.payload:
+            self._audio_type, self._codec = packet.payload_type, open_codec(form)
+            self._watch.plain_bytes = -1
+            audio = self.read(packet, arrival_s)
+            return self._release_early() + audio
+        if self._watch.encrypted:
+            raise self._refusal(ENCRYPTED, "encrypted")
+        if kind.name == EVENT and 0 < len(packet.payload) < EVENT_BYTES:
+            raise BadPacket("a short telephone event")
+        if self._codec is None and kind.name == NOISE and len(self._early) < _MAX_EARLY_PACKETS:
+            self._early.append((packet, arrival_s))
+            return []
+        return [*self._release_early(), self._without_audio(packet, arrival_s)]
+
+    def _release_early(self) -> list[Message]:
+        early, self._early = self._early, []
+        return [] if self._watch.encrypted else [self._without_audio(*each) for each in early]
+
+    def _without_audio(self, packet: header.RtpPacket, arrival_s: float) -> Message:
+        number, sequence, timestamp, ssrc, payload, starts = packet
+        kind = self._payloads[number]
+        if self._codec is not None:
+            form, timestamp = self._codec.format, timestamp * self._codec.samples_a_tick
+        else:
+            clock_hz = min(max(kind.sample_rate, MIN_RATE_HZ), MAX_RATE_HZ)
+            form = kind.format or AudioFormat(clock_hz, 1, "pcmu" if clock_hz == 8000 else "s16be")
+        message = Message(sequence, timestamp, ssrc, form, arrival_s=arrival_s, starts=starts)
+        if payload and kind.name == NOISE:
+            message.payload, message.silence = b"", True
+            message.noise_dbov = -float(payload[0] & 0x7F)
+        elif payload:
+            ticks_hz = form.sample_rate // (self._codec.samples_a_tick if self._codec else 1)
+            message.event = payload
+            message.event_hz = ticks_hz if kind is USUAL_EVENTS else kind.sample_rate
         return message
 
-    def _read_payload(self, known: AudioFormat | None, packet: header.RtpPacket) -> Message:
-        number, sequence, timestamp, ssrc, payload, _ = packet
-        codec = self._payloads.get(number)
-        form = codec and codec.format
-        if codec is None or not (form or codec.name in (EVENT, NOISE)):
-            if number not in self.refusals:
-                self.refusals[number] = refusal(number, codec)
-                self._refused(self.refusals[number])
-            raise BadPacket(self.refusals[number], "unsupported")
-        if form and payload:
-            return Message(Packet(sequence, timestamp, _audio(payload, form), stream_id=ssrc), form)
-        clock_hz = min(max(codec.sample_rate, MIN_RATE_HZ), MAX_RATE_HZ)
-        form = known or form or AudioFormat(clock_hz, 1, "pcmu" if clock_hz == 8000 else "s16be")
-        if codec.name == NOISE and payload:
-            level, nothing = -float(payload[0] & 0x7F), np.zeros((0, form.channels))
-            quiet = Packet(
-                sequence, timestamp, nothing, stream_id=ssrc, silence=True, noise_dbov=level
-            )
-            return Message(quiet, form)
-        if 0 < len(payload) < EVENT_BYTES:
-            raise BadPacket("a short telephone event")
-        event = payload[:EVENT_BYTES] or None
-        return Message(Packet(sequence, timestamp, stream_id=ssrc), form, event)
-
-
-def _audio(payload: bytes, form: AudioFormat) -> np.ndarray:
-    samples, rest = divmod(len(payload), form.channels * pcm.SAMPLE_BYTES[form.encoding])
-    if rest:
-        raise BadPacket("a part of a sample")
-    if samples > MAX_PACKET_S * form.sample_rate:
-        raise BadPacket(f"{samples} samples", "oversized")
-    return pcm.decode(payload, form.encoding, form.channels)
+    def _refusal(self, why: str, reason: str) -> BadPacket:
+        self._refuse(why)
+        return BadPacket(why, reason)
 
 
 def rtp_format(form: AudioFormat) -> AudioFormat:
@@ -158,29 +139,41 @@ def samples_that_fit(samples: int, form: AudioFormat) -> int:
     return samples // -(-samples // most)
 
 
-class RtpEncoder:
+class Packetizer:
     """Writes messages whose formats came from `rtp_format`."""
 
     def __init__(self, payloads: PayloadMap) -> None:
         self._payloads = dict(payloads)
-        self._offered = lru_cache(maxsize=64)(self.offer)
+        self._layout = lru_cache(maxsize=64)(self._new_layout)
 
     def offer(self, form: AudioFormat) -> PayloadMap:
         """The payload types of a stream in `form`: its audio, then its telephone events."""
-        audio = PayloadType(_CODEC_NAMES[form.encoding], form.sample_rate, form.channels)
-        event = PayloadType(EVENT, form.sample_rate)
-        # Peers keep their one event type whatever the audio's clock rate.
-        events = [number for number, codec in self._payloads.items() if codec.name == EVENT]
-        if events and event not in self._payloads.values():
-            self._payloads[events[0]] = event
-        return {payload_type_for(codec, self._payloads): codec for codec in (audio, event)}
+        clock_hz = form.sample_rate // open_codec(form).samples_a_tick
+        audio = PayloadType(_CODEC_NAMES[form.encoding], clock_hz, form.channels)
+        event = PayloadType(EVENT, clock_hz)
+        events = {number: kind for number, kind in self._payloads.items() if kind.name == EVENT}
+        # A type with the audio's clock comes first. Else peers keep the one that they have.
+        named = {number: kind for number, kind in events.items() if kind is not USUAL_EVENTS}
+        matching = [number for number, kind in named.items() if kind == event]
+        number = next(iter([*matching, *events]), None)
+        number = payload_type_for(event, self._payloads) if number is None else number
+        return {payload_type_for(audio, self._payloads): audio, number: named.get(number, event)}
 
-    def encode(self, message: Message, marker: bool = False) -> bytes:
-        packet = message.packet
-        audio_type, event_type = self._offered(message.format)
-        if message.event is None and packet.audio is not None:
-            number, payload = audio_type, pcm.encode(packet.audio, message.format.encoding)
+    def event_hz(self, form: AudioFormat) -> int:
+        """The clock that the durations of outgoing events count in."""
+        return list(self.offer(form).values())[-1].sample_rate
+
+    def write(self, message: Message) -> bytes:
+        audio_type, event_type, samples_a_tick = self._layout(message.format)
+        if message.payload is not None:
+            number, payload = audio_type, message.payload
         else:
             number, payload = event_type, message.event or b""
-        numbers = (packet.sequence, packet.timestamp, packet.stream_id)
-        return header.serialise(header.RtpPacket(number, *numbers, payload, marker))
+        timestamp = message.timestamp // samples_a_tick
+        return header.serialise(
+            (number, message.sequence, timestamp, message.stream_id, payload, message.starts)
+        )
+
+    def _new_layout(self, form: AudioFormat) -> tuple[int, int, int]:
+        audio_type, event_type = self.offer(form)
+        return audio_type, event_type, open_codec(form).samples_a_tick

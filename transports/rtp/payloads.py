@@ -31,7 +31,9 @@ class PayloadType(NamedTuple):
 
 PayloadMap = dict[int, PayloadType]
 
-# RFC 3551, table 4. Type 101 is dynamic, but is the customary one for DTMF.
+# Type 101 is dynamic, but customary for DTMF. Unless it is named, it runs on the audio's clock.
+USUAL_EVENTS = PayloadType(EVENT, 8000)
+# RFC 3551, table 4.
 DEFAULT_PAYLOADS: PayloadMap = {
     0: PayloadType("PCMU", 8000),
     3: PayloadType("GSM", 8000),
@@ -50,7 +52,7 @@ DEFAULT_PAYLOADS: PayloadMap = {
     16: PayloadType("DVI4", 11025),
     17: PayloadType("DVI4", 22050),
     18: PayloadType("G729", 8000),
-    101: PayloadType(EVENT, 8000),
+    101: USUAL_EVENTS,
 }
 
 

@@ -24,6 +24,9 @@ _QUEUE_MESSAGES = 4000
 _BATCH = 256
 _LINGER_MS = 1000
 _REDIAL_S = 0.3
+# A peer that vanishes sends no goodbye. One that answers no ping for this long is hung up on.
+_PING_MS, _SILENCE_MS = 1000, 3000
+_CHECK_S = 0.05
 _REFUSED = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -61,6 +64,10 @@ class _Socket:
         self._socket.linger = 0
         self._socket.maxmsgsize = HANG_UP_BYTES
         self._socket.sndhwm = self._socket.rcvhwm = _QUEUE_MESSAGES
+        self._socket.heartbeat_ivl, self._socket.heartbeat_timeout = _PING_MS, _SILENCE_MS
+        # Without this, a connecting socket queues stale audio for a peer that is gone.
+        self._socket.immediate = kind == zmq.XPUB
+        self.dropped: Counter[str] = Counter()
         self._authenticator: Any = None
         self._monitor = None if listen else self._socket.get_monitor_socket()
         try:
@@ -134,12 +141,21 @@ def _check_ipc_path_is_free(endpoint: Endpoint) -> None:
 
 
 class Publisher(_Socket):
-    """Sends without ever blocking. What no subscriber takes is dropped."""
+    """Sends without ever blocking. What no subscriber takes is dropped.
+
+    `dropped` counts as "unsent" what a subscriber missed by stalling or going away, and `notify`
+    hears of each such spell.
+    """
 
     def __init__(self, endpoint: Endpoint, *, listen: bool = False, keys: Keys | None = None):
         super().__init__(zmq.XPUB, endpoint, listen, keys)
         self._socket.linger = _LINGER_MS
-        self._sent = 0
+        self._socket.xpub_nodrop = self._socket.xpub_verboser = True
+        self.notify: Callable[[str], None] = lambda _: None
+        self._subscriptions: Counter[bytes] = Counter()
+        self._was_heard = False
+        self._trouble, self._trouble_s = "", 0.0
+        self._next_check_s = 0.0
 
     def wait_for_subscriber(
         self, topic: bytes | None, timeout_s: float, stopped: Callable[[], bool] = lambda: False
@@ -148,9 +164,9 @@ class Publisher(_Socket):
         give_up_s = time.monotonic() + timeout_s
         refusals = 0
         while not stopped() and (left_s := give_up_s - time.monotonic()) > 0:
-            for frames in read_ready(self._socket, min(left_s, 0.05)):
-                if frames[0][:1] == b"\1" and (topic is None or topic.startswith(frames[0][1:])):
-                    return True
+            self._read_subscriptions(min(left_s, _CHECK_S))
+            if any(topic is None or topic.startswith(each) for each in self._subscriptions):
+                return True
             for event in self._connection_events():
                 # A peer that is just shutting down also breaks off one handshake.
                 unexplained = event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
@@ -163,13 +179,39 @@ class Publisher(_Socket):
         return False
 
     def send(self, data: bytes) -> None:
-        self._socket.send(data)
-        self._sent += 1
-        if self._sent % _BATCH == 0:  # unread subscriptions and events would pile up
-            read_ready(self._socket, 0)
+        if (now_s := time.monotonic()) >= self._next_check_s or not self._subscriptions:
+            self._next_check_s = now_s + _CHECK_S
+            self._read_subscriptions(0)
+        try:
+            self._socket.send(data, zmq.NOBLOCK)
+        except zmq.Again:
+            self._drop("a subscriber has stopped reading", now_s)
+            if self._subscriptions.total() > 1:
+                self._send_to_the_others(data)
+        else:
+            if self._was_heard and not self._subscriptions:
+                self._drop("its subscriber has gone", now_s)
         if self._monitor is not None:
             self._socket.disable_monitor()
             self._monitor = None
+
+    def _read_subscriptions(self, timeout_s: float) -> None:
+        for frames in read_ready(self._socket, timeout_s):
+            change = {b"\0": -1, b"\1": 1}.get(frames[0][:1], 0)
+            self._subscriptions += Counter({frames[0][1:]: change})
+            self._was_heard |= change > 0
+
+    def _send_to_the_others(self, data: bytes) -> None:
+        """From here libzmq passes the stalled one over, unseen, until it reads again."""
+        self._socket.xpub_nodrop = False
+        self._socket.send(data)
+        self._socket.xpub_nodrop = True
+
+    def _drop(self, cause: str, now_s: float) -> None:
+        self.dropped["unsent"] += 1
+        if cause != self._trouble or now_s - self._trouble_s > _SILENCE_MS / 1000:
+            self.notify(f"audio for {self.url} is dropped, as {cause}")
+        self._trouble, self._trouble_s = cause, now_s
 
 
 class Subscriber(_Socket):
@@ -177,7 +219,6 @@ class Subscriber(_Socket):
 
     def __init__(self, endpoint: Endpoint, *, listen: bool = True, keys: Keys | None = None):
         super().__init__(zmq.SUB, endpoint, listen, keys)
-        self.dropped: Counter[str] = Counter()
         self._redial_s: float | None = None
         self._was_connected = False
         self._next_check_s = 0.0
@@ -189,7 +230,7 @@ class Subscriber(_Socket):
     def receive(self, timeout_s: float) -> list[bytes]:
         messages = read_ready(self._socket, timeout_s)
         if not messages and time.monotonic() >= self._next_check_s:
-            self._next_check_s = time.monotonic() + 0.05
+            self._next_check_s = time.monotonic() + _CHECK_S
             self._redial_if_deaf()
         whole = [frames[0] for frames in messages if len(frames) == 1]
         if len(whole) < len(messages):

@@ -1,16 +1,17 @@
 """The ZeroMQ message, parsed and serialised. docs/wire-format.md is its specification."""
 
 import struct
+from functools import lru_cache
 
 import numpy as np
 
 from transports.codecs import pcm
 from transports.errors import TransportError
-from transports.packet import MAX_PACKET_S, AudioFormat, BadPacket, Message, Packet
+from transports.packet import MAX_PACKET_S, AudioFormat, BadPacket, Message
+from transports.rtp.events import EVENT_BYTES
 
 MAGIC, VERSION = b"NPLC", 1
 MAX_MESSAGE_BYTES = 1 << 20
-EVENT_BYTES = 4
 HEADER = struct.Struct("<I4sBBHIQIIBBxx")
 LOST, CONCEALED, SILENCE, END, MASK, EVENT = (1 << bit for bit in range(6))
 # A new flag in the low byte changes what the body means; one in the high byte may be ignored.
@@ -27,23 +28,22 @@ def topic(stream_id: int) -> bytes:
 
 
 def serialise(message: Message) -> bytes:
-    packet, (sample_rate, channels, encoding) = message.packet, message.format
-    flags = CONCEALED * packet.concealed | SILENCE * packet.silence | END * packet.end
+    sample_rate, channels, encoding = message.format
+    flags = CONCEALED * message.concealed | SILENCE * message.silence | END * message.end
     body = b""
     if message.event is not None:
         flags, body = EVENT, message.event
-    elif packet.lost is True:
+    elif message.lost is True:
         flags |= LOST
-    elif packet.audio is not None and not packet.silence:
-        body = pcm.encode(packet.audio, encoding)
-        if isinstance(packet.lost, np.ndarray):
+    elif message.payload is not None and not message.silence:
+        body = message.payload
+        if isinstance(message.lost, np.ndarray):
             flags |= MASK
-            body = np.packbits(packet.lost, bitorder="little").tobytes() + body
-    numbers = (packet.sequence % 2**32, packet.timestamp % 2**64, packet.samples)
+            body = np.packbits(message.lost, bitorder="little").tobytes() + body
+    numbers = (message.sequence % 2**32, message.timestamp % 2**64, message.samples)
     layout = (sample_rate, channels, _CODES[encoding])
-    return (
-        HEADER.pack(packet.stream_id, MAGIC, VERSION, HEADER.size, flags, *numbers, *layout) + body
-    )
+    head = HEADER.pack(message.stream_id, MAGIC, VERSION, HEADER.size, flags, *numbers, *layout)
+    return head + body
 
 
 def parse(data: bytes) -> Message:
@@ -68,21 +68,23 @@ def parse(data: bytes) -> Message:
     if flags & EVENT:
         if len(body) != EVENT_BYTES or samples:
             raise BadPacket("an event of the wrong size")
-        return Message(Packet(sequence, timestamp, stream_id=stream_id), form, body)
-    audio, lost = _audio(body, flags, samples, form)
-    packet = Packet(
+        return Message(sequence, timestamp, stream_id, form, event=body)
+    payload, lost = _payload(body, flags, samples, form)
+    return Message(
         sequence,
         timestamp,
-        audio,
-        stream_id=stream_id,
+        stream_id,
+        form,
+        payload,
+        samples,
         lost=lost,
         concealed=bool(flags & CONCEALED),
         silence=bool(flags & SILENCE),
         end=bool(flags & END),
     )
-    return Message(packet, form)
 
 
+@lru_cache(maxsize=64)
 def _audio_format(sample_rate: int, channels: int, code: int) -> AudioFormat:
     if code not in _ENCODINGS:
         raise BadPacket(f"sample format {code}", "unsupported")
@@ -92,18 +94,17 @@ def _audio_format(sample_rate: int, channels: int, code: int) -> AudioFormat:
         raise BadPacket(str(error), "unsupported") from None
 
 
-def _audio(
+def _payload(
     body: bytes, flags: int, samples: int, form: AudioFormat
-) -> tuple[np.ndarray, bool | np.ndarray]:
+) -> tuple[bytes, bool | np.ndarray]:
     mask_bytes = (samples + 7) // 8 if flags & MASK else 0
     expected = mask_bytes + samples * form.channels * pcm.SAMPLE_BYTES[form.encoding]
     unread = flags & (LOST | SILENCE)
     if len(body) != expected and (body or not unread):
         raise BadPacket(f"a body of {len(body)} bytes where {expected} are due")
     if unread:
-        return np.broadcast_to(0.0, (samples, form.channels)), bool(flags & LOST)
-    audio = pcm.decode(body[mask_bytes:], form.encoding, form.channels)
+        return b"", bool(flags & LOST)
     if not mask_bytes:
-        return audio, False
+        return body, False
     mask = np.frombuffer(body, np.uint8, mask_bytes)
-    return audio, np.unpackbits(mask, count=samples, bitorder="little").astype(bool)
+    return body[mask_bytes:], np.unpackbits(mask, count=samples, bitorder="little").astype(bool)

@@ -1,4 +1,4 @@
-"""Spreads calls over processes. The front process reads the source; each worker is a `Hub`."""
+"""Spreads calls over processes. The front reads the source, and each worker schedules its own."""
 
 import gc
 import math
@@ -21,14 +21,16 @@ from typing import NamedTuple
 import zmq
 
 from plc.errors import InputError
-from plc.playout.receiver import warm_up
+from plc.playout.filler import warm_up
 from plc.playout.switch import STRAGGLERS_S
+from plc.relay.calls.admission import Refusals, call_key
 from plc.relay.calls.call import Clock
-from plc.relay.calls.hub import Hub
+from plc.relay.calls.scheduler import Scheduler
 from plc.relay.config import RelayConfig
 from plc.relay.io.output import Output
 from plc.relay.report.ledger import Record
 from transports.errors import TransportError
+from transports.files.recording import PARTIAL
 from transports.packet import Message
 from transports.zeromq.sockets import read_ready
 
@@ -58,7 +60,7 @@ class _Worker:
 
 
 class Pool:
-    """Stands in for a `Hub`. A call stays with its worker, unless that one dies."""
+    """Stands in for a `Scheduler`. A call stays with its worker, unless that one dies."""
 
     def __init__(
         self,
@@ -66,10 +68,10 @@ class Pool:
         retire: Callable[[Record], None],
         notify: Callable[[str], None],
         reply_link: socket.socket | None,
-        started_s: float,
     ) -> None:
         self._config, self._retire, self._notify = config, retire, notify
-        self._shared = (config, reply_link if config.sink.kind == "reply" else None, started_s)
+        replies = any(sink.kind == "reply" for sink in config.sinks)
+        self._shared = (config, reply_link if replies else None)
         # Only our user can reach sockets in this folder, which makes it safe to unpickle from them.
         self._folder = tempfile.TemporaryDirectory(prefix="plc-")
         self._context = zmq.Context()
@@ -78,6 +80,7 @@ class Pool:
         self._owners: dict[int, _Worker] = {}
         self._expiries_s: dict[int, float] = {}
         self._dropped: Counter[str] = Counter()
+        self._refusals = Refusals(config.max_streams, self._dropped, notify)
         self.due_s = 0.0
         self._workers = [self._spawn() for _ in range(config.workers)]
 
@@ -102,13 +105,13 @@ class Pool:
         return sum((each.latest.dropped for each in self._workers if each.latest), self._dropped)
 
     def push(self, message: Message) -> None:
-        key = message.packet.stream_id
+        key = call_key(message)
         if key not in self._owners:
             if len(self._owners) >= self._config.max_streams:
-                self._dropped["over_capacity"] += 1
+                self._refusals.add(message)
                 return
             self._assign(key)
-        stay_s = STRAGGLERS_S if message.packet.end else self._config.expire_s
+        stay_s = STRAGGLERS_S if message.end else self._config.expiry_s
         self._expiries_s[key] = message.arrival_s + stay_s
         self._owners[key].batch.append(message)
 
@@ -190,7 +193,10 @@ class Pool:
             self._see_off(worker, 0.0)
             self._workers[index] = successor = self._spawn()
             self._dropped["worker_deaths"] += 1
-            self._notify(f"worker {worker.process.pid} died; {successor.process.pid} replaces it")
+            notice = f"worker {worker.process.pid} died; {successor.process.pid} replaces it"
+            if any(sink.kind == "file" for sink in self._config.sinks):
+                notice += f", and what it had recorded is kept as {PARTIAL}*"
+            self._notify(notice)
             for key in [key for key, owner in self._owners.items() if owner is worker]:
                 self._assign(key)
             if self._finishing:
@@ -230,7 +236,6 @@ def _work(
     front_pid: int,
     config: RelayConfig,
     reply_link: socket.socket | None,
-    started_s: float,
 ) -> None:
     ended: list[Record] = []
     notices: list[str] = []
@@ -244,37 +249,41 @@ def _work(
     try:
         with ExitStack() as stack:
             inbox = stack.enter_context(stack.enter_context(zmq.Context()).socket(zmq.PULL))
-            output = Output(config, stack, notices.append, reply_link, started_s)
-            hub = Hub(config, output.sink, ended.append)
-            stack.callback(hub.close)
-            dropped = lambda: hub.dropped() + output.dropped  # noqa: E731
+            outputs = [Output(config, to, stack, notices.append, reply_link) for to in config.sinks]
+            calls = Scheduler(config, [each.sink for each in outputs], ended.append, notices.append)
+            stack.callback(calls.close)
+            dropped = lambda: sum((each.dropped for each in outputs), calls.dropped())  # noqa: E731
             warm_up(8000, 1, config.settings)
-            output.wait_for_subscriber(lambda: os.getppid() != front_pid)
+            for output in outputs:
+                output.stopped = lambda: os.getppid() != front_pid
+                output.wait_for_subscriber()
             gc.freeze()
             inbox.bind(url)
-            _serve(inbox, hub, front_pid, tell)
+            _serve(inbox, calls, front_pid, tell)
     except (InputError, TransportError, OSError, zmq.ZMQError) as error:
         tell([], True, str(error))
     else:
         tell([], True)
 
 
-def _serve(inbox: zmq.Socket, hub: Hub, front_pid: int, tell: Callable[[list, bool], None]) -> None:
+def _serve(
+    inbox: zmq.Socket, calls: Scheduler, front_pid: int, tell: Callable[[list, bool], None]
+) -> None:
     news_s, finishing = -math.inf, False
     while True:
         if time.monotonic() >= news_s:
             news_s = time.monotonic() + _NEWS_S
-            tell(hub.active(), finishing)
+            tell(calls.active(), finishing)
             if os.getppid() != front_pid:
                 return
-        for frames in read_ready(inbox, min(hub.due_s, news_s) - time.monotonic()):
+        for frames in read_ready(inbox, min(calls.due_s, news_s) - time.monotonic()):
             item = pickle.loads(frames[0])
             if item == "stop":
                 return
             if item == "finish":
-                hub.finish()
+                calls.finish()
                 finishing = True
                 continue
             for message in item:
-                hub.push(message)
-        hub.service(time.monotonic)
+                calls.push(message)
+        calls.service(time.monotonic)

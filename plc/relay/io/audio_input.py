@@ -7,11 +7,14 @@ from contextlib import ExitStack
 import numpy as np
 
 from plc.errors import InputError
+from transports.codecs import open_codec
+from transports.codecs.codec import Codec
 from transports.device import Microphone, find_device
 from transports.endpoint import Endpoint
 from transports.files.audio import AudioReader
-from transports.packet import AudioFormat, Packet
-from transports.zeromq import raw_pcm
+from transports.packet import AudioFormat, Message
+from transports.pipe import read_stdin
+from transports.zeromq.raw_pcm import Unpacker
 
 MICROPHONE_FORMAT = AudioFormat(48_000, 1, "s16le")
 # The encoding that keeps every bit of each file subtype. Other subtypes decode to floats.
@@ -53,7 +56,9 @@ class AudioInput(ExitStack):
 
     def blocks(self, samples: int) -> Iterator[np.ndarray]:
         if self._kind == "pipe":
-            yield from raw_pcm.read_stdin(self.format, samples)
+            unpacker, codec = Unpacker(self.format), open_codec(self.format)
+            whole = map(unpacker.feed, read_stdin(samples * unpacker.sample_bytes))
+            yield from map(codec.decode, filter(None, whole))
             return
         read: Callable[[int], np.ndarray]
         if self._kind == "file":
@@ -64,14 +69,20 @@ class AudioInput(ExitStack):
             yield block
 
 
-def packets(blocks: Iterable[np.ndarray], stream_id: int) -> Iterator[Packet]:
-    """Numbered from 1, which leaves 0 for a start marker."""
+def to_messages(blocks: Iterable[np.ndarray], codec: Codec, stream_id: int) -> Iterator[Message]:
+    """Numbered from 1, which leaves 0 for a start marker. NaN stands for a lost sample."""
     timestamp = 0
     for sequence, block in zip(itertools.count(1), blocks):
-        yield Packet(sequence, timestamp, block, stream_id=stream_id)
+        lost = np.isnan(block).reshape(len(block), -1).any(axis=1)
+        payload = codec.encode(np.nan_to_num(block) if lost.any() else block)
+        message = Message(sequence, timestamp, stream_id, codec.format, payload, len(block))
+        message.lost = True if lost.all() else lost if lost.any() else False
+        yield message
         timestamp += len(block)
 
 
-def marker(sequence: int, timestamp: int, stream_id: int, *, end: bool = False) -> Packet:
-    """A packet with no samples. It lets a receiver see the loss of the first and last audio."""
-    return Packet(sequence, timestamp, np.zeros((0, 1)), stream_id=stream_id, end=end)
+def marker(
+    sequence: int, timestamp: int, stream_id: int, form: AudioFormat, *, end: bool = False
+) -> Message:
+    """A message with no samples. It lets a receiver see the loss of the first and last audio."""
+    return Message(sequence, timestamp, stream_id, form, b"", end=end)

@@ -1,5 +1,6 @@
 """The RTP streams of a capture: which there are, and their messages at their arrival times."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -10,18 +11,19 @@ from plc.relay.config import STREAM_FIELD, RelayConfig
 from plc.relay.report.ledger import stream_name
 from transports.endpoint import join_host_port
 from transports.files.captures import read_datagrams
-from transports.packet import Address, AudioFormat, Message
-from transports.rtp.messages import RtpDecoder
+from transports.packet import Address, AudioFormat, Message, Origin
 from transports.rtp.payloads import with_defaults
+from transports.rtp.senders import Senders
 
 _LISTED = 12
 _MOST_STREAMS = 100_000
-_Key = tuple[int, Address | None]
+_Key = tuple[int, Origin | None]
 
 
 @dataclass
 class _Found:
     first_s: float
+    address: Address | None
     last_s: float = 0.0
     packets: int = 0
     format: AudioFormat | None = None
@@ -36,16 +38,16 @@ class Capture:
     dropped: Counter[str] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        decoder = RtpDecoder(with_defaults(self.config.payloads))
+        senders = Senders(with_defaults(self.config.payloads))
         found: dict[_Key, _Found] = {}
-        for message in self._read(decoder):
-            key = (message.packet.stream_id, message.address)
-            stream = found.setdefault(key, _Found(message.arrival_s))
+        for message in self._read(senders):
+            key = (message.stream_id, message.origin)
+            stream = found.setdefault(key, _Found(message.arrival_s, message.address))
             stream.last_s, stream.format = message.arrival_s, message.format
             stream.packets += 1
             if len(found) > _MOST_STREAMS:
                 raise InputError(f"{self.config.source} has over {_MOST_STREAMS} streams; split it")
-        self._refusals = list(decoder.refusals.values())
+        self._refusals = list(senders.refusals)
         wanted = self.config.streams
         self._streams = {key: each for key, each in found.items() if key[0] in wanted or not wanted}
         self._check(found)
@@ -53,21 +55,24 @@ class Capture:
     def messages(self) -> Iterator[Message]:
         for refusal in self._refusals:
             self.notify(refusal)
-        decoder = RtpDecoder(with_defaults(self.config.payloads))
-        decoder.dropped = self.dropped
+        senders = Senders(with_defaults(self.config.payloads))
+        senders.dropped = self.dropped
         left = {key: stream.packets for key, stream in self._streams.items()}
         start_s = min(stream.first_s for stream in self._streams.values())
-        for message in self._read(decoder):
-            key = (message.packet.stream_id, message.address)
+        for message in self._read(senders):
+            key = (message.stream_id, message.origin)
             if key in left:
                 left[key] -= 1
                 message.last = not left[key]
                 message.arrival_s -= start_s
                 yield message
 
-    def _read(self, decoder: RtpDecoder) -> Iterator[Message]:
-        for datagram in read_datagrams(self.config.source.text, decoder.dropped):
-            yield from decoder.decode(datagram.data, datagram.source, datagram.time_s)
+    def _read(self, senders: Senders) -> Iterator[Message]:
+        for datagram in read_datagrams(self.config.source.text, senders.dropped):
+            time_s, source, destination, data = datagram
+            yield from senders.poll(time_s)
+            yield from senders.read(data, source, time_s, destination)
+        yield from senders.poll(math.inf)
 
     def _check(self, found: dict[_Key, _Found]) -> None:
         path = self.config.source
@@ -78,8 +83,8 @@ class Capture:
             raise InputError(f"{path} has no such --stream; it holds {_listing(found)}")
         if self.config.multi:
             return
-        spans = sorted((each.first_s, each.last_s, key[0]) for key, each in self._streams.items())
-        if any(one[1] - next_[0] > 0.1 and one[2] != next_[2] for one, next_ in pairwise(spans)):
+        spans = sorted((each.first_s, each.last_s) for each in self._streams.values())
+        if any(one[1] - next_[0] > 0.1 for one, next_ in pairwise(spans)):
             raise InputError(
                 f"{path} holds streams that run at once: {_listing(self._streams)}. "
                 f"Choose one with --stream ID, or give --multi --to call-{STREAM_FIELD}.wav"
@@ -88,9 +93,9 @@ class Capture:
 
 def _listing(streams: dict[_Key, _Found]) -> str:
     rows = [
-        f"{stream_name(ssrc)} from {join_host_port(*address) if address else '?'} "
+        f"{stream_name(ssrc)} from {join_host_port(*each.address) if each.address else '?'} "
         f"({each.format}, {each.packets} packets, {each.last_s - each.first_s:.1f} s)"
-        for (ssrc, address), each in list(streams.items())[:_LISTED]
+        for (ssrc, _), each in list(streams.items())[:_LISTED]
     ]
     more = len(streams) - len(rows)
     return ", ".join(rows) + f" and {more} more" * (more > 0)

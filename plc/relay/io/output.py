@@ -1,35 +1,39 @@
-"""The relay's `--to`: opened and checked once, then shared by every call."""
+"""One `--to` of the relay: opened and checked once, then shared by every call."""
 
 import os
 import socket
 import sys
-import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
 from plc.errors import InputError
 from plc.relay.config import STREAM_FIELD, RelayConfig
+from plc.relay.io.conversion import ConvertingSink, converted, resampling_library
+from plc.relay.io.file_sink import FileSink
 from plc.relay.io.packet_sinks import RtpSink, ZeroMqSink
-from plc.relay.io.sinks import BareSink, FileSink, Sink, SpeakerSink
+from plc.relay.io.sinks import UNPACED_SLACK_S, RawSink, Sink, SpeakerSink
 from plc.relay.sender import outgoing_format
 from transports import udp
 from transports.device import find_device
+from transports.endpoint import Endpoint
 from transports.files.atomic import write_text
 from transports.files.audio import AudioWriter, refuse_overwrite
 from transports.packet import Address, AudioFormat
-from transports.rtp.messages import RtpEncoder
+from transports.pipe import PipeWriter
+from transports.rtp.messages import Packetizer
 from transports.rtp.payloads import with_defaults
 from transports.rtp.sdp import write_sdp
-from transports.zeromq import raw_pcm
 from transports.zeromq.sockets import Publisher
 
 # A next relay that was started at the same moment gets this long to subscribe.
 _SUBSCRIBER_WAIT_S = 2.0
 _TELEPHONE = AudioFormat(8000, 1, "pcmu")
+# What may wait for a pipe's reader. A listener's audio goes stale; any other is worth keeping.
+_PACED_PIPE_BYTES, _UNPACED_PIPE_BYTES = 1 << 20, 64 << 20
 
 
-class Rehearsal(Exception):
+class _Rehearsal(Exception):
     """Raised inside a writer that was opened only to see that it can be."""
 
 
@@ -39,80 +43,124 @@ class Output:
     def __init__(
         self,
         config: RelayConfig,
+        to: Endpoint,
         stack: ExitStack,
         notify: Callable[[str], None],
         reply_link: socket.socket | None = None,
-        started_s: float | None = None,
     ) -> None:
-        self._config, self._notify = config, notify
-        self.url = config.sink.text
+        self._config, self._to, self._notify = config, to, notify
+        self.url = to.text
         self.dropped: Counter[str] = Counter()
-        # File times come from a coarser clock than ours.
-        self.started_s = time.time() - 0.02 if started_s is None else started_s
+        self.stopped: Callable[[], bool] = lambda: False
         self._publisher: Publisher | None = None
+        self._pipe: PipeWriter | None = None
         self._link, self._address = reply_link, None
         self._announced: AudioFormat | None = None
-        self._encoder = RtpEncoder(with_defaults(config.payloads))
-        outgoing_format(_TELEPHONE, config.sink, config.codec)  # refuses a codec that cannot be
-        match config.sink.kind:
+        self._packetizer = Packetizer(with_defaults(config.payloads))
+        self._raw = to.kind == "pipe" or (to.kind == "zeromq" and config.raw_out is not None)
+        self._told_of_drops = False
+        if not (self._raw or to.kind == "speaker"):
+            outgoing_format(_TELEPHONE, to, config.codec)  # refuses a codec that cannot be
+        if config.rate_out:
+            resampling_library()
+        match to.kind:
             case "zeromq":
-                publisher = Publisher(config.sink, listen=config.sink_listens, keys=config.keys)
+                publisher = Publisher(to, listen=config.sink_listens, keys=config.keys)
                 self._publisher, self.url = stack.enter_context(publisher), publisher.url
+                publisher.notify, self.dropped = notify, publisher.dropped
             case "rtp":
-                link, self._address = udp.dial(config.sink)
+                link, self._address = udp.dial(to)
                 self._link = stack.enter_context(link)
             case "speaker":
                 find_device("output", config.device)
             case "pipe" if os.isatty(sys.stdout.fileno()):
                 raise InputError("--to - writes raw PCM; pipe it into a program or a file")
+            case "pipe":
+                self._pipe = PipeWriter()
+                stack.callback(self._close_pipe, self._pipe)
             case "file":
                 self._check_file()
 
     def announce_early(self) -> None:
         """Write the SDP before any packet has come, if the options already settle the format."""
         config = self._config
-        known = [config.raw_in, *(codec.format for codec in config.payloads.values())]
+        known = [config.raw_in, *(kind.format for kind in config.payloads.values())]
         known.append(_TELEPHONE if config.codec in ("pcmu", "pcma") else None)
-        if form := next(filter(None, known), None):
-            self._announce(outgoing_format(form, config.sink, config.codec))
+        if self._address and (form := next(filter(None, known), None)):
+            form = converted(form, config.rate_out, config.channels_out)
+            self._announce(outgoing_format(form, self._to, config.codec))
 
-    def wait_for_subscriber(self, stopped: Callable[[], bool]) -> None:
+    def wait_for_subscriber(self) -> None:
         if self._publisher is not None:
-            self._publisher.wait_for_subscriber(None, _SUBSCRIBER_WAIT_S, stopped)
+            self._publisher.wait_for_subscriber(None, _SUBSCRIBER_WAIT_S, self.stopped)
 
     def sink(self) -> Sink:
         """A new call's own sink."""
-        config = self._config
-        send = raw_pcm.write_stdout if self._publisher is None else self._publisher.send
-        if config.sink.kind == "pipe" or config.raw_out:
-            return BareSink(send, config.raw_out or "s16le", self.dropped, self._notify)
-        match config.sink.kind:
+        config, sink = self._config, self._plain_sink()
+        sink.kind, sink.paced = self._to.kind, config.is_paced(self._to)
+        if not sink.paced:
+            sink.slack_s = UNPACED_SLACK_S
+        if config.rate_out or config.channels_out:
+            return ConvertingSink(sink, config.rate_out, config.channels_out)
+        return sink
+
+    def _plain_sink(self) -> Sink:
+        config, to = self._config, self._to
+        send = self._send_to_pipe if self._publisher is None else self._publisher.send
+        if self._raw:
+            return RawSink(send, config.raw_out or "s16le", self.dropped, self._notify)
+        match to.kind:
             case "zeromq":
-                return ZeroMqSink(config, send)
+                return ZeroMqSink(to, config.codec, send)
             case "speaker":
                 return SpeakerSink(config.device, self.dropped)
             case "file":
-                return FileSink(config, self.started_s, self._notify)
-        return RtpSink(config, self._encoder, self._send_datagram, self._announce)
+                return FileSink(to.text, config.codec, self._notify)
+        return RtpSink(to, config.codec, self._packetizer, self._send_datagram, self._announce)
 
-    def _send_datagram(self, data: bytes, source: Address | None) -> None:
-        address = self._address or source
+    def _send_to_pipe(self, data: bytes) -> None:
+        assert self._pipe is not None
+        config = self._config
+        most_bytes = _PACED_PIPE_BYTES if config.is_paced(self._to) else _UNPACED_PIPE_BYTES
+        if config.virtual:  # the source can wait, so nothing need be dropped
+            most_bytes = _PACED_PIPE_BYTES
+            if not self._told_of_drops:
+                self._pipe.wait(most_bytes, self.stopped)
+        if not self._pipe.send(data, most_bytes):
+            self._drop_for_pipe(1)
+
+    def _close_pipe(self, pipe: PipeWriter) -> None:
+        # A listener who has stopped reading is not waited for, but any other reader is.
+        hasty = self._config.is_paced(self._to) and not self._config.virtual
+        pipe.wait(0, lambda: hasty or self.stopped())
+        self._drop_for_pipe(pipe.close())
+
+    def _drop_for_pipe(self, blocks: int) -> None:
+        self.dropped["unsent"] += blocks
+        if blocks and not self._told_of_drops:
+            self._told_of_drops = True
+            self._notify("audio is dropped, as the program on our pipe has stopped reading it")
+
+    def _send_datagram(self, data: bytes, caller: Address | None) -> None:
+        address = self._address or caller
         assert self._link is not None and address is not None
         if not udp.send(self._link, data, address):
             self.dropped["unsent"] += 1
 
     def _announce(self, form: AudioFormat) -> None:
-        settled = form == self._announced or (self._config.multi and self._announced)
-        if self._config.sdp_out and self._address and not settled:
+        config = self._config
+        settled = form == self._announced or (config.multi and self._announced)
+        first_rtp = next((sink for sink in config.sinks if sink.kind == "rtp"), None)
+        if config.sdp_out and self._address and self._to == first_rtp and not settled:
             self._announced = form
-            write_text(self._config.sdp_out, write_sdp(*self._address, self._encoder.offer(form)))
+            write_text(config.sdp_out, write_sdp(*self._address, self._packetizer.offer(form)))
 
     def _check_file(self) -> None:
         """Fail now, and not when the first call comes."""
-        name = self._config.sink.text
+        name = self._to.text
         refuse_overwrite(self._config.source.text, name)
         if STREAM_FIELD in os.path.dirname(name):
             raise InputError(f"put {STREAM_FIELD} in the file's name, not in its folder's")
         if not os.path.exists(name) or os.path.isfile(name) or os.path.isdir(name):
-            with suppress(Rehearsal), AudioWriter(name, 48_000, 1):
-                raise Rehearsal
+            with suppress(_Rehearsal), AudioWriter(name, 48_000, 1):
+                raise _Rehearsal

@@ -8,14 +8,15 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 
 from plc.relay.config import RelayConfig
-from plc.relay.io.audio_input import AudioInput, marker, packets
+from plc.relay.io.audio_input import AudioInput, marker, to_messages
 from plc.relay.io.captures import Capture
-from plc.relay.io.feeder import Feeder
+from plc.relay.io.read_ahead import ReadAhead
 from transports import udp
+from transports.codecs import open_codec
 from transports.endpoint import join_host_port
-from transports.packet import AudioFormat, BadPacket, Message, Packet
-from transports.rtp.messages import RtpDecoder
+from transports.packet import AudioFormat, BadPacket, Message
 from transports.rtp.payloads import with_defaults
+from transports.rtp.senders import Senders
 from transports.zeromq import wire
 from transports.zeromq.raw_pcm import Unpacker
 from transports.zeromq.sockets import Subscriber
@@ -32,6 +33,7 @@ class Source:
     url: str
     dropped: Counter[str]
     exhausted = False
+    notes_arrivals = False  # a packet that is read late still has the time at which it came
     link: socket.socket | None = None  # the socket that `--to reply` answers from
 
     @property
@@ -76,7 +78,7 @@ class _ZeroMq(Source):
         return [message]
 
 
-class _BareZeroMq(_ZeroMq):
+class _RawZeroMq(_ZeroMq):
     """With no numbers on the wire, loss cannot be seen; only lateness is concealed."""
 
     def __init__(self, config: RelayConfig, stack: ExitStack, form: AudioFormat) -> None:
@@ -92,37 +94,45 @@ class _BareZeroMq(_ZeroMq):
         if now_s - self._last_s > _NEW_SENDER_S:
             self._unpacker.restart()
         self._last_s = now_s
-        audio, size = self._unpacker.feed(frame), self._format.sample_rate // _PACKETS_A_SECOND
-        messages = []
-        for start in range(0, len(audio), size):
-            block = audio[start : start + size]
-            packet = Packet(self._sequence, self._timestamp, block, stream_id=self._stream_id)
-            messages.append(Message(packet, self._format, arrival_s=now_s))
-            self._sequence, self._timestamp = self._sequence + 1, self._timestamp + len(block)
-        return messages
+        data, sample_bytes = self._unpacker.feed(frame), self._unpacker.sample_bytes
+        size, found = self._format.sample_rate // _PACKETS_A_SECOND * sample_bytes, []
+        for start in range(0, len(data), size):
+            payload = data[start : start + size]
+            numbers = (self._sequence, self._timestamp, self._stream_id)
+            found.append(
+                Message(*numbers, self._format, payload, len(payload) // sample_bytes, now_s)
+            )
+            self._sequence, self._timestamp = (
+                self._sequence + 1,
+                self._timestamp + found[-1].samples,
+            )
+        return found
 
 
 class _Rtp(Source):
     link: socket.socket
+    notes_arrivals = udp.NOTES_ARRIVALS
 
     def __init__(self, config: RelayConfig, stack: ExitStack, notify: Callable[[str], None]):
         self.link = stack.enter_context(udp.listen(config.source))
-        self._decoder = RtpDecoder(with_defaults(config.payloads), notify)
+        # A caller gets one stream back, under whatever SSRC it now sends.
+        replies = any(sink.kind == "reply" for sink in config.sinks)
+        self._senders = Senders(with_defaults(config.payloads), notify, follow_ssrc=replies)
+        self._address = self.link.getsockname()[:2]
         self._wanted = frozenset(config.streams)
-        self.url = f"rtp://{join_host_port(*self.link.getsockname()[:2])}"
-        self.dropped = self._decoder.dropped
+        self.url = f"rtp://{join_host_port(*self._address)}"
+        self.dropped = self._senders.dropped
 
     @property
     def refusal(self) -> str | None:
-        return next(iter(self._decoder.refusals.values()), None)
+        return next(iter(self._senders.refusals), None)
 
     def receive(self, timeout_s: float) -> list[Message]:
-        return [
-            message
-            for data, address, arrival_s in udp.receive(self.link, timeout_s)
-            for message in self._decoder.decode(data, address, arrival_s)
-            if not self._wanted or message.packet.stream_id in self._wanted
-        ]
+        found, read = [], self._senders.read
+        for data, address, arrival_s in udp.receive(self.link, timeout_s):
+            found += read(data, address, arrival_s, self._address)
+        found += self._senders.poll(time.monotonic())
+        return [each for each in found if each.stream_id in self._wanted] if self._wanted else found
 
 
 class _Recorded(Source):
@@ -138,16 +148,16 @@ class _Recorded(Source):
         self._start_s: float | None = None
 
     def start(self) -> None:
-        self._feeder = Feeder(self._messages)
-        self._stack.callback(self._feeder.close)
+        self._reader = ReadAhead(self._messages)
+        self._stack.callback(self._reader.close)
 
     def receive(self, timeout_s: float) -> list[Message]:
         messages: list[Message] = []
         give_up_s = time.monotonic() + timeout_s
         while len(messages) < _BATCH and not self.exhausted:
             wait_s = 0.0 if messages else give_up_s - time.monotonic()
-            message, self._next = self._next or self._feeder.next(wait_s), None
-            self.exhausted = self._feeder.exhausted
+            message, self._next = self._next or self._reader.next(wait_s), None
+            self.exhausted = self._reader.exhausted
             if message is None:
                 break
             if not (self._virtual or self._wait_for(message, give_up_s if wait_s else 0.0)):
@@ -172,11 +182,15 @@ class _Recorded(Source):
 def _audio_messages(audio: AudioInput) -> Iterator[Message]:
     rate, stream_id = audio.format.sample_rate, secrets.randbits(32)
     last = None
-    for last in packets(audio.blocks(rate // _PACKETS_A_SECOND), stream_id):
-        yield Message(last, audio.format, arrival_s=last.timestamp / rate)
+    blocks = audio.blocks(rate // _PACKETS_A_SECOND)
+    for last in to_messages(blocks, open_codec(audio.format), stream_id):
+        last.arrival_s = last.timestamp / rate
+        yield last
     if last is not None:
-        end = marker(last.sequence + 1, last.timestamp + last.samples, stream_id, end=True)
-        yield Message(end, audio.format, arrival_s=last.timestamp / rate, last=True)
+        position = last.timestamp + last.samples
+        end = marker(last.sequence + 1, position, stream_id, audio.format, end=True)
+        end.arrival_s, end.last = last.timestamp / rate, True
+        yield end
 
 
 def open_source(config: RelayConfig, stack: ExitStack, notify: Callable[[str], None]) -> Source:
@@ -184,7 +198,7 @@ def open_source(config: RelayConfig, stack: ExitStack, notify: Callable[[str], N
     kind = config.source.kind
     if kind == "zeromq":
         raw = config.raw_in
-        return _ZeroMq(config, stack) if raw is None else _BareZeroMq(config, stack, raw.checked())
+        return _ZeroMq(config, stack) if raw is None else _RawZeroMq(config, stack, raw.checked())
     if kind == "rtp":
         return _Rtp(config, stack, notify)
     if kind == "capture":

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from plc.playout.stats import ReceiverStats
+from transports.endpoint import join_host_port
+from transports.packet import Message
 
 STATS_VERSION = 1
 KEPT_STREAMS = 1000
@@ -21,6 +23,17 @@ Record = dict[str, Any]
 def stream_name(stream_id: int) -> str:
     """An id as it stands in file names and messages."""
     return f"0x{stream_id:08x}"
+
+
+def stream_title(message: Message) -> str:
+    """A stream as notices name it."""
+    source = f" from {join_host_port(*message.address)}" if message.address else ""
+    return f"stream {stream_name(message.stream_id)}{source}"
+
+
+def is_large_share(packets: int, of_packets: int) -> bool:
+    """Whether so many unused packets deserve a notice."""
+    return packets >= max(10, 0.05 * of_packets)
 
 
 class Ledger:

@@ -9,7 +9,7 @@ T = TypeVar("T")
 _AHEAD = 64
 
 
-class Feeder(Generic[T]):
+class ReadAhead(Generic[T]):
     """Hands on the items of `items`, and raises what reading them raised."""
 
     def __init__(self, items: Iterator[T]) -> None:

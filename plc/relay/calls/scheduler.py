@@ -1,0 +1,167 @@
+"""The calls of one process, each served when it is due."""
+
+import heapq
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+from plc.errors import InputError
+from plc.relay.calls.admission import Refusals, call_key
+from plc.relay.calls.call import Call, Clock
+from plc.relay.config import RelayConfig
+from plc.relay.io.sinks import Sink
+from plc.relay.report.ledger import Record
+from transports.errors import TransportError
+from transports.packet import Message
+
+# A call, and the number of the `--to` that this copy of it goes to.
+_Key = tuple[int, int]
+_EXPECTED = (TransportError, InputError, OSError)
+
+
+class Scheduler:
+    """Without `multi`, every sender belongs to the one call.
+
+    Each of `make_sinks` gets every call, played out in its own way. The counters are those of the
+    first. Where there is more than one call or sink, the one that fails ends alone.
+    """
+
+    def __init__(
+        self,
+        config: RelayConfig,
+        make_sinks: Sequence[Callable[[], Sink]],
+        retire: Callable[[Record], None],
+        notify: Callable[[str], None],
+    ) -> None:
+        self._config, self._make_sinks = config, make_sinks
+        self._retire, self._notify = retire, notify
+        self._outputs = range(len(make_sinks))
+        self._ended_outputs: set[int] = set()
+        self._calls: dict[_Key, Call] = {}
+        self._failed: dict[_Key, float] = {}  # when their senders were last heard
+        # An entry whose time is no longer the one in `_booked` is void.
+        self._agenda: list[tuple[float, _Key]] = []
+        self._booked: dict[_Key, float] = {}
+        self._dropped: Counter[str] = Counter()
+        self._refusals = Refusals(config.max_streams, self._dropped, notify)
+
+    @property
+    def due_s(self) -> float:
+        return self._agenda[0][0] if self._agenda else math.inf
+
+    @property
+    def is_playing(self) -> bool:
+        return any(call.switch.streams for call in self._calls.values())
+
+    @property
+    def first_stream_is_over(self) -> bool:
+        """Whether every output has seen a stream end."""
+        return len(self._ended_outputs) == len(self._outputs)
+
+    def active(self) -> list[Record]:
+        return [leg.record() for call in self._counted() for leg in call.switch.streams]
+
+    def dropped(self) -> Counter[str]:
+        ignored = sum(call.switch.ignored for call in self._counted())
+        return self._dropped + Counter(other_sender=ignored)
+
+    def push(self, message: Message) -> None:
+        number = call_key(message) if self._config.multi else 0
+        for output in self._outputs:
+            key = (number, output)
+            call = self._calls.get(key) or self._open(key, message)
+            if call is None:
+                continue
+            due_s = call.due_s
+            try:
+                call.push(message)
+            except Exception as error:
+                self._fail(key, error, message.arrival_s)
+            else:
+                if call.due_s != due_s:
+                    self._book(key, call.due_s)
+
+    def service(self, clock: Clock) -> None:
+        """Serve once each call that is due now, the most overdue first."""
+        now_s, due, agenda, booked = clock(), [], self._agenda, self._booked
+        while agenda and agenda[0][0] <= now_s:
+            time_s, key = heapq.heappop(agenda)
+            if booked.get(key) == time_s:
+                del booked[key]
+                due.append(key)
+        for key in due:
+            call = self._calls[key]
+            try:
+                call.service(clock)
+                if call.switch.streams or not call.is_over(now_s):
+                    self._book(key, call.due_s)
+                elif self._config.multi:
+                    self._close(key)
+                else:
+                    call.due_s = math.inf
+            except Exception as error:
+                self._fail(key, error, now_s)
+
+    def finish(self) -> None:
+        """No more packets will come."""
+        for call in self._calls.values():
+            call.switch.finish()
+
+    def close(self) -> None:
+        for key in list(self._calls):
+            try:
+                self._close(key)
+            except Exception as error:
+                self._fail(key, error, 0.0)
+
+    def _counted(self) -> list[Call]:
+        return [call for (_, output), call in self._calls.items() if not output]
+
+    def _open(self, key: _Key, message: Message) -> Call | None:
+        now_s, output = message.arrival_s, key[1]
+        if now_s - self._failed.get(key, -math.inf) < self._config.expiry_s:
+            self._failed[key] = now_s
+            self._dropped["unsent"] += 1
+            return None
+        self._failed.pop(key, None)
+        if sum(each == output for _, each in self._calls) >= self._config.max_streams:
+            if not output:
+                self._refusals.add(message)
+            return None
+        retire = partial(self._retire_from, output)
+        self._calls[key] = Call(self._config, self._make_sinks[output](), retire, self._notify)
+        return self._calls[key]
+
+    def _retire_from(self, output: int, record: Record) -> None:
+        self._ended_outputs.add(output)
+        if not output:
+            self._retire(record)
+
+    def _book(self, key: _Key, due_s: float) -> None:
+        self._booked[key] = due_s
+        heapq.heappush(self._agenda, (due_s, key))
+
+    def _close(self, key: _Key) -> None:
+        self._calls[key].close()
+        self._forget(key)
+
+    def _forget(self, key: _Key) -> None:
+        call = self._calls.pop(key)
+        self._booked.pop(key, None)
+        self._dropped["other_sender"] += call.switch.ignored * (not key[1])
+
+    def _fail(self, key: _Key, error: Exception, now_s: float) -> None:
+        call = self._calls[key]
+        self._forget(key)
+        with suppress(*_EXPECTED):  # the first error is the one that tells
+            call.abandon()
+        if not (self._config.multi or len(self._outputs) > 1):
+            raise error
+        self._dropped["failed_calls"] += 1
+        since_s = now_s - self._config.expiry_s
+        self._failed = {each: at_s for each, at_s in self._failed.items() if at_s > since_s}
+        self._failed[key] = now_s
+        cause = error if isinstance(error, _EXPECTED) else repr(error)
+        self._notify(f"{call.title()} has ended early: {cause}")
