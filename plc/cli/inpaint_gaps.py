@@ -44,7 +44,9 @@ def _listed(args: argparse.Namespace, job: Job, reader: AudioReader, read: Read)
         )
     for channel in range(reader.channels):
         check_gaps(ranges(marks, channel), reader.samples, rate)
-    if args.exact or not marks:
+    if not marks:
+        return [], [f"{path} lists no gaps"]
+    if args.exact:
         return marks, []
     from plc.offline.detect.marks import fitted
 

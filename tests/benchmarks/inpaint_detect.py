@@ -133,8 +133,9 @@ def undamaged(corpus, folder):
 
 
 def hour(corpus, folder):
-    """The mixes end to end, searched by the command in a process of its own."""
+    """The mixes end to end in each channel, searched by the command in a process of its own."""
     mixes = np.concatenate([soundfile.read(path)[0] for path in (corpus / "mixes").glob("*.flac")])
+    mixes = np.column_stack([mixes, np.roll(mixes, len(mixes) // 2)])
     for minutes in (5, 60):
         with soundfile.SoundFile(folder / "long.wav", "w", 44_100, 2) as file:
             while (left := 60 * 44_100 * minutes - file.frames) > 0:

@@ -16,9 +16,10 @@ from scipy.signal import lfilter, resample_poly
 
 from plc.offline.detect import channel, evidence
 
-TAKES, TAKE_S = 300, 20
-KINDS = ("zeros", "dither", "resampled", "hold", *CODECS, *CODECS)
-HIDDEN, STEPS, BATCH = 48, 12_000, 512
+TAKES, SPLICED_TAKES, TAKE_S = 400, 60, 30
+EXACT = ("zeros", "dither", "hold")
+KINDS = (*EXACT, "resampled", *CODECS, *CODECS)
+HIDDEN, STEPS, BATCH = (64, 32), 25_000, 1024
 
 
 def tones(samples, rate, rng):
@@ -47,7 +48,7 @@ def recordings(paths, samples, rate, rng):
 
 
 def examples(train, seed):
-    """The features of one take's suspects, and whether each is a dropout."""
+    """The features of one take's suspects, and whether each holds a dropout and has its edges."""
     rng = np.random.default_rng(seed)
     source = rng.choice(["speech", "music", "tones", "drums"], p=[0.45, 0.37, 0.08, 0.1])
     rates = [8000, 16_000, 16_000, 16_000, 48_000] if source == "speech" else [44_100, 48_000]
@@ -57,60 +58,68 @@ def examples(train, seed):
     else:
         clean = (tones if source == "tones" else gated_drums)(TAKE_S * rate, rate, rng)
     clean *= 10 ** rng.uniform(-1, -0.1) / np.abs(clean).max()
-    gaps = place_gaps(len(clean), rate, rng, (1, 150), 0.35)
+    gaps = place_gaps(len(clean), rate, rng, (1, 250), 0.55)
     if source == "drums" or rng.random() < 0.15:
         clean, gaps = clean if source == "drums" else faded_edits(clean, rate, rng), gaps[:0]
-    x = damage(clean, rate, gaps, rng.choice(KINDS), rng, rng.uniform(0.6, 1.5))
-    ranges, _, _, features = channel.examine(x, rate, rate // 2)
+    kind = rng.choice(KINDS)
+    if seed >= TAKES:  # a hard edit has one abrupt edge, and is no dropout
+        pieces = np.array_split(clean, 10 * TAKE_S)
+        clean = np.concatenate([pieces[index] for index in rng.permutation(len(pieces))])
+        gaps, kind = gaps[:0], "zeros"
+    x = damage(clean, rate, gaps, kind, rng, rng.uniform(0.6, 1.5))
+    ranges, _, stillness, features = channel.examine(x, rate, 2 * rate)
 
-    # A suspect is right if it holds nearly all that was lost, and little else.
-    wanted, touches = np.zeros((2, len(ranges)), bool)
+    touches, holds, right = np.zeros((3, len(ranges)), bool)
     energy, slack = np.append(0, np.cumsum(clean**2)), rate // 2000
     for start, stop in gaps:
         shared = (ranges + np.array([-slack, slack])).clip(start, stop)
-        held = np.diff(energy[shared])[:, 0] >= 0.95 * (energy[stop] - energy[start])
-        tight = np.abs(ranges - [start, stop]).max(axis=1) <= 2 * slack + (stop - start) // 10
-        wanted |= held & tight
+        share = np.diff(energy[shared])[:, 0] / (energy[stop] - energy[start] + 1e-20)
+        error = np.abs(ranges - [start, stop]).max(axis=1)
         touches |= np.diff(shared)[:, 0] > 0
-    # A near miss is no false find, so few of them count against the network.
-    keep = wanted | ~touches | (rng.random(len(ranges)) < 0.1)
-    return features[keep].astype(np.float32), wanted[keep]
+        holds |= (share >= 0.8) & (error <= 4 * slack + (stop - start) // 4)
+        tight = (share >= 0.95) & (error <= 2 * slack + (stop - start) // 20)
+        right |= np.where(stillness > 0, (error <= slack // 2) & (kind in EXACT), tight)
+    # A near miss says nothing on whether there is a dropout, and a natural dip has no true edges.
+    labels = [np.where(touches & ~holds, np.nan, holds), np.where(touches, right, np.nan)]
+    return features.astype(np.float32), np.column_stack(labels).astype(np.float32)
 
 
-def fit(features, wanted):
+def fit(features, labels):
     import torch
+    from torch.nn import Linear, ReLU, Sequential, functional
 
     torch.manual_seed(0)
     mean, scale = features.mean(axis=0), features.std(axis=0)
-    inputs, targets = torch.tensor((features - mean) / scale), torch.tensor(wanted).float()
-    first, last = torch.nn.Linear(inputs.shape[1], HIDDEN), torch.nn.Linear(HIDDEN, 1)
-    network = torch.nn.Sequential(first, torch.nn.ReLU(), last)
-    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.03)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=STEPS)
+    inputs = torch.tensor((features - mean) / scale)
+    targets, known = torch.tensor(np.nan_to_num(labels)), torch.tensor(~np.isnan(labels)).float()
+    layers = [Linear(inputs.shape[1], HIDDEN[0]), Linear(*HIDDEN), Linear(HIDDEN[1], 2)]
+    network = Sequential(layers[0], ReLU(), layers[1], ReLU(), layers[2])
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.006, total_steps=STEPS)
     for _ in range(STEPS):
         rows = torch.randint(len(inputs), (BATCH,))
-        odds = network(inputs[rows])[:, 0]
+        odds = network(inputs[rows])
         optimiser.zero_grad()
-        torch.nn.functional.binary_cross_entropy_with_logits(odds, targets[rows]).backward()
+        functional.binary_cross_entropy_with_logits(odds, targets[rows], known[rows]).backward()
         optimiser.step()
         schedule.step()
-    hidden, hidden_bias, output, output_bias = (p.detach().numpy() for p in network.parameters())
-    return {
-        "hidden": (hidden / scale).T,
-        "hidden_bias": hidden_bias - hidden @ (mean / scale),
-        "output": output[0],
-        "output_bias": output_bias,
-    }
+    weights = {}
+    for index, layer in enumerate(layers):
+        weights[f"w{index}"] = layer.weight.detach().numpy().T
+        weights[f"b{index}"] = layer.bias.detach().numpy()
+    weights["b0"] -= (mean / scale) @ weights["w0"]
+    weights["w0"] /= scale[:, None]
+    return weights
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("train", type=Path)
     train = parser.parse_args().train
-    takes = [examples(train, seed) for seed in range(TAKES)]
-    features, wanted = map(np.concatenate, zip(*takes, strict=True))
-    print(f"{wanted.sum()} dropouts among {len(wanted)} suspects")
-    np.savez(evidence.WEIGHTS, **fit(features, wanted))
+    takes = [examples(train, seed) for seed in range(TAKES + SPLICED_TAKES)]
+    features, labels = map(np.concatenate, zip(*takes, strict=True))
+    print(f"{np.nansum(labels[:, 0]):.0f} of {len(labels)} suspects hold a dropout")
+    np.savez(evidence.WEIGHTS, **fit(features, labels))
 
 
 if __name__ == "__main__":

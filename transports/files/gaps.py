@@ -104,7 +104,7 @@ def write_labels(
 
 
 def _channel(cells: list[str]) -> int | None:
-    named = _CHANNEL.fullmatch(" ".join(cells[2:]))
+    named = _CHANNEL.fullmatch(" ".join(" ".join(cells[2:]).split()))
     return int(named[1]) - 1 if named else None
 
 

@@ -16,7 +16,7 @@ _CLIPPED = 0.98  # of the nearby peak: a flat stretch up there is clipping or a 
 _SMEAR_S = 0.0005  # around a dip: more takes in all of a codec's smear, and more good audio
 _FARTHEST_COPY_S = 0.2  # longer than a driver's buffer, and shorter than a musical loop
 _SEAM_ORDER, _SEAM_RATIO = 16, 3.0  # a copy's seam is this much less predictable than its source
-_CERTAIN = 20.0  # log-odds
+_CERTAIN, _LEAST_EDGE_ODDS = 20.0, -2.5  # log-odds
 
 
 class Find(NamedTuple):
@@ -29,10 +29,11 @@ class Find(NamedTuple):
 def find(x: np.ndarray, rate: int, longest: int, least_odds: float) -> list[Find]:
     """The likeliest readings of `x` that do not overlap, down to `least_odds`."""
     ranges, offsets, stillness, features = examine(x, rate, longest)
-    odds = evidence.log_odds(features)
-    likely = odds >= least_odds
-    # Where a stretch is still, its edges are exact, and it goes before the dips around it.
-    order = np.lexsort((-odds, -stillness))
+    odds, edge_odds = evidence.log_odds(features)
+    likely = (odds >= least_odds) & (edge_odds >= _LEAST_EDGE_ODDS)
+    doubt = np.logaddexp(0, -odds) + np.logaddexp(0, -edge_odds)
+    # A still run with the right edges is exact to the sample, so it goes before any dip.
+    order = np.lexsort((doubt, -stillness * (edge_odds > 0)))
     smear = round(_SMEAR_S * rate)
     finds = _repeats(x, rate, longest)
     for row in order[likely[order]]:
@@ -88,8 +89,11 @@ def _repeats(x: np.ndarray, rate: int, longest: int) -> list[Find]:
             continue
         a = burg(past, _SEAM_ORDER)
         errors = np.abs(np.convolve(x[start - context : start + 3], a, "valid"))
+        # A tone's second cycle copies its first, but there the source is what starts abruptly.
+        source = x[max(0, start - lag - _SEAM_ORDER) : start - lag + 3]
+        usual = max(np.percentile(errors[:-3], 99), np.abs(np.convolve(source, a, "valid")).max())
         # In noise a seam does not show, but only a buffer comes again exactly once.
         once = 0 <= len(copy) - lag <= 3
-        if once or errors[-3:].max() > _SEAM_RATIO * np.percentile(errors[:-3], 99):
+        if once or errors[-3:].max() > _SEAM_RATIO * usual:
             finds.append(Find(start, stop, _CERTAIN, "repeat"))
     return finds

@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from plc.model.ar import short_burg
 from plc.model.jit import kernel
@@ -20,6 +21,7 @@ _SEARCH_MS = 0.75  # how far an edge may lie from where the envelope put it
 _INSIDE_MS = 4.0  # of the suspect is examined with each edge
 _HISS = 0.005  # added before the fit, so that an empty band does not decide
 _NOISE = np.random.default_rng(0).standard_normal(1024)
+_FRAME_S, _FRAMES = 0.01, 40  # the wider surroundings, whose quiet frames show the background
 _TINY = 1e-12
 _SIDE = 2 * len(_ZONES_MS) + 7  # powers measured at each edge
 _RANGE = 7.0  # decades below the flanks' power at which a level counts as nothing
@@ -89,7 +91,7 @@ def _measure(
     still: np.ndarray,
     ms: float,
 ) -> np.ndarray:
-    powers = np.zeros((len(ranges), 2 * _SIDE + 2))
+    powers = np.zeros((len(ranges), 2 * _SIDE + 4))
     flank = round(1000 * FLANK_S * ms)
     z = np.empty(flank + round(_INSIDE_MS * ms))
     for row in range(len(ranges)):
@@ -100,10 +102,11 @@ def _measure(
                 z[t] = x[origin + step * t] - offsets[row]
             out = powers[row, side * _SIDE :]
             ranges[row, side] += step * int(_measure_edge(z, noise, stop - start, search, ms, out))
-        start, stop = ranges[row, 0] + 2, ranges[row, 1] - 2
-        for t in range(start, stop):
-            powers[row, -2] += (x[t] - offsets[row]) ** 2 / (stop - start)
-            powers[row, -1] += (x[t] - x[t - 1]) ** 2 / (stop - start)
+        for column, rim in ((-4, 2), (-2, (ranges[row, 1] - ranges[row, 0]) // 3)):
+            start, stop = ranges[row, 0] + rim, ranges[row, 1] - rim
+            for t in range(start, stop):
+                powers[row, column] += (x[t] - offsets[row]) ** 2 / (stop - start)
+                powers[row, column + 1] += (x[t] - x[t - 1]) ** 2 / (stop - start)
     return powers
 
 
@@ -120,20 +123,31 @@ def describe(
     x = np.pad(x, margin, "reflect")
     powers = _measure(x, _NOISE, ranges, offsets, stillness > 0, rate / 1000) + _TINY
     level = powers[:, [_SIDE - 4, 2 * _SIDE - 4]].mean(axis=1)  # 5 to 15 ms from the edges
-    sums = np.cumsum(x**2)
-    around = (ranges + np.array([-1, 1]) * round(rate / 2)).clip(0, len(x) - 1)
-    programme = np.diff(sums[around])[:, 0] / np.diff(around)[:, 0]
-    relative = np.column_stack([powers, programme + _TINY, offsets**2 + _TINY]) / level[:, None]
-    length_s = (np.diff(ranges)[:, 0] / rate).clip(0.0005, 0.1)
+    around = _surroundings(x, rate, ranges)
+    relative = np.column_stack([powers, around + _TINY, offsets**2 + _TINY]) / level[:, None]
+    length_s = (np.diff(ranges)[:, 0] / rate).clip(0.0005, 0.25)
     features = [np.log10(relative).clip(-_RANGE, 3), np.log10(length_s), stillness > 0, stillness]
     return ranges - margin, np.column_stack(features)
 
 
+def _surroundings(x: np.ndarray, rate: float, ranges: np.ndarray) -> np.ndarray:
+    """The usual and the background power on each side, of `x` and of its slope."""
+    hop = round(_FRAME_S * rate)
+    frames = x[: len(x) // hop * hop].reshape(-1, hop)
+    columns = []
+    for part in (frames, np.diff(frames)):
+        power = np.pad(np.einsum("ij,ij->i", part, part) / hop, _FRAMES + 1, "reflect")
+        sides = sliding_window_view(power, _FRAMES)[ranges // hop + np.array([0, _FRAMES + 2])]
+        columns += [sides.mean(axis=2), np.sort(sides)[:, :, _FRAMES // 8]]
+    return np.hstack(columns)
+
+
 def log_odds(features: np.ndarray) -> np.ndarray:
-    """For each row of `features`, the log-odds that its suspect is a dropout."""
+    """(2, suspects): the log-odds that a dropout is there, and that the edges are its edges."""
     weights = _weights()
-    hidden = np.maximum(features @ weights["hidden"] + weights["hidden_bias"], 0)
-    return hidden @ weights["output"] + weights["output_bias"]
+    first = np.maximum(features @ weights["w0"] + weights["b0"], 0)
+    second = np.maximum(first @ weights["w1"] + weights["b1"], 0)
+    return (second @ weights["w2"] + weights["b2"]).T
 
 
 @cache

@@ -8,6 +8,7 @@ from plc.offline.methods import MAX_GAP_S
 from plc.offline.recording import Read
 
 REACH_S = 0.02  # damage that goes on for longer past a mark may be a silence that was meant
+_LEAST_ODDS = 0.0  # lower than a search needs, since the mark is evidence too
 _FLANK_S = 0.01
 _CARRIES_ON = 0.25  # of the quieter flank's power: a channel with more inside has not dropped out
 
@@ -22,7 +23,7 @@ def fitted(read: Read, rate: int, marks: list[Gap]) -> tuple[list[Gap], list[Gap
         first, last = np.searchsorted(starts, [decided.start, decided.stop])
         if first == last:
             continue
-        found = search.dropouts_in(audio, rate, origin)
+        found = search.dropouts_in(audio, rate, origin, _LEAST_ODDS)
         for mark in marks[first:last]:
             near = [gap for gap in found if gap.start < mark.stop and gap.stop > mark.start]
             own = _fit(mark, near, audio, origin, rate)

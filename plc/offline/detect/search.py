@@ -12,7 +12,7 @@ from plc.offline.recording import Read
 _WINDOW_S = 16.0  # longer repeats less of the overlap, and takes more memory
 _MARGIN_S = 0.5  # the sound around a dropout that the evidence looks at
 # Log-odds. Lower ones find more dropouts under a codec, and take more natural dips for dropouts.
-SURE = 3.0
+_SURE = 2.0
 _SECONDED = -2.0  # enough where another channel surely drops out at the same time
 
 
@@ -37,17 +37,18 @@ def dropouts(read: Read, rate: int) -> list[Gap]:
     """Every dropout of up to `MAX_GAP_S`, in order, each in the one channel that it is in."""
     found = []
     for audio, origin, decided in windows(read, rate):
-        found += [gap for gap in dropouts_in(audio, rate, origin) if gap.start in decided]
+        gaps = dropouts_in(audio, rate, origin, _SURE)
+        found += [gap for gap in gaps if gap.start in decided]
     return joined(found)
 
 
-def dropouts_in(audio: np.ndarray, rate: int, origin: int) -> list[Gap]:
+def dropouts_in(audio: np.ndarray, rate: int, origin: int, least_odds: float) -> list[Gap]:
     """The dropouts of (samples, channels) audio whose first sample is number `origin`."""
     longest = round(MAX_GAP_S * rate)
     columns = (np.nan_to_num(x, posinf=0, neginf=0, copy=False) for x in map(np.array, audio.T))
     finds = [channel.find(x, rate, longest, _SECONDED) for x in columns]
     sure = np.zeros(len(audio), bool)
-    for find in (find for each in finds for find in each if find.log_odds >= SURE):
+    for find in (find for each in finds for find in each if find.log_odds >= least_odds):
         sure[find.start : find.stop] = True
     return [
         Gap(origin + find.start, origin + find.stop, index, find.kind)
