@@ -17,6 +17,7 @@ from transports.errors import TransportError
 
 COMMANDS = {
     "demo": "hear and see simulated loss being concealed",
+    "proxy": "repair two-way RTP calls in their path, for unchanged phones",
     "send": "send audio as paced packets, with simulated loss",
     "relay": "receive packets, conceal the lost ones, and play or forward the audio",
     "conceal": "conceal the lost packets of a file or folder, as a live stream would",
@@ -26,6 +27,7 @@ COMMANDS = {
 }
 EXAMPLES = """examples:
   plc demo
+  plc proxy --listen rtp://:5004 --to rtp://192.0.2.7:5004
   plc send talk.wav --to tcp://127.0.0.1:5555 --loss 0.1
   plc relay --from tcp://127.0.0.1:5555 --to speaker
   plc conceal lossy.wav mended.wav --trace lost.txt
@@ -39,7 +41,7 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
         prog="plc",
-        description="Packet-loss concealment for PCM audio.",
+        description="Packet-loss concealment for calls, streams and recordings.",
         epilog=EXAMPLES,
         formatter_class=layout,
         allow_abbrev=False,

@@ -1,0 +1,208 @@
+"""`plc proxy`: two-way calls pass through, and leave with their lost packets made good."""
+
+import argparse
+import gc
+import json
+import re
+import signal
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from ipaddress import ip_address
+from typing import TYPE_CHECKING, Any
+
+from plc.cli import network
+from plc.errors import InputError
+
+if TYPE_CHECKING:
+    from plc.proxy.config import Interface, ProxyConfig
+    from plc.proxy.proxy import Proxy
+    from transports.endpoint import Endpoint
+
+EXAMPLE = """plc proxy --listen rtp://:5004 --to rtp://192.0.2.7:5004
+  plc proxy --control udp://127.0.0.1:2223 --interface 192.0.2.1 --ports 30000-39999"""
+
+
+def _ports(text: str) -> range:
+    match = re.fullmatch("([0-9]{1,5})-([0-9]{1,5})", text)
+    low, high = map(int, match.groups()) if match else (0, 0)
+    if not 0 < low <= low + low % 2 < high <= 65535:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a range with an even port and the one above it, such as 30000-39999"
+        )
+    return range(low, high + 1)
+
+
+def _address(text: str) -> str:
+    try:
+        return str(ip_address(text.strip("[]")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not an IPv4 or IPv6 address") from None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("in front of one destination")
+    add = group.add_argument
+    add("--listen", metavar="rtp://[HOST]:PORT", help="where senders reach us; * is every address")
+    add("--to", metavar="rtp://HOST:PORT", help="where their streams go")
+    network.add_payload_options(group)
+
+    add = parser.add_argument_group("in rtpengine's place, for Kamailio or OpenSIPS").add_argument
+    add("--control", metavar="udp://[HOST]:PORT", help="take ng commands here (host: loopback)")
+    addresses: dict[str, Any] = {"type": _address, "action": "append", "metavar": "ADDRESS"}
+    add("--interface", **addresses, help="for media; give it twice for both IPv4 and IPv6")
+    add("--advertise", **addresses, help="what phones are told in its place, behind 1:1 NAT")
+
+    add = parser.add_argument_group("calls").add_argument
+    add(
+        "--ports",
+        type=_ports,
+        default="30000-39999",
+        metavar="LOW-HIGH",
+        help="UDP ports for the calls (default: 30000-39999)",
+    )
+    add("--max-calls", type=int, default=500, metavar="N", help="refuse more (default: 500)")
+    add(
+        "--expire",
+        type=network.seconds,
+        default=60.0,
+        metavar="SECONDS",
+        help="end a call that is silent for this long (default: 60)",
+    )
+    add(
+        "--longest-gap-ms",
+        type=float,
+        default=80.0,
+        metavar="N",
+        help="leave longer holes to the phone (default: 80)",
+    )
+    add("--quality", choices=("low", "medium", "high"), default="medium", help="higher costs CPU")
+    network.add_report_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from plc.proxy.proxy import Proxy, describe, describe_call
+    from plc.relay.report.metrics import Metrics
+    from plc.relay.report.status import Status, overview
+    from transports.files.atomic import check_writable, write_text
+
+    config = make_config(args)
+    if args.stats:  # fail now, and not after the calls
+        network.refuse_to_overwrite([args.sdp], [args.stats])
+        check_writable(args.stats)
+    with closing(Status(args.quiet, args.status_every)) as status, ExitStack() as stack:
+
+        def ended(record: dict[str, Any]) -> None:
+            status.say("call", describe_call(record), **record)
+
+        def progress() -> None:
+            report = proxy.report()
+            status.show(describe(report), **overview(report))
+            if metrics:
+                metrics.report = report
+
+        with Proxy(config, status.notice, ended) as proxy:
+            stack.enter_context(_obeying_signals(proxy))
+            metrics = args.metrics and stack.enter_context(Metrics(args.metrics, proxy.report()))
+            gc.freeze()  # a full collection of the imported modules would outlast a packet
+            message, fields = _whereabouts(config, proxy.url)
+            status.say("ready", message, **fields, metrics=metrics and metrics.url)
+            if config.control and not ip_address(_host(proxy.url)).is_loopback:
+                status.notice("ng has no authentication; let only the SIP proxy reach --control")
+            proxy.run(progress)
+        report = proxy.report()
+        if args.stats:
+            write_text(args.stats, json.dumps(report, indent=2) + "\n")
+        status.say("summary", describe(report), **overview(report))
+    return 0
+
+
+def _host(url: str) -> str:
+    return url.partition("://")[2].rpartition(":")[0].strip("[]")
+
+
+def _whereabouts(config: "ProxyConfig", url: str) -> tuple[str, dict[str, Any]]:
+    if config.to:
+        return f"proxying from {url} to {config.to}", {"from": url, "to": str(config.to)}
+    hosts = [interface.advertised for interface in config.interfaces]
+    message = f"taking ng commands at {url}, for media at {' and '.join(hosts)}"
+    return message, {"control": url, "interfaces": hosts}
+
+
+@contextmanager
+def _obeying_signals(proxy: "Proxy") -> Iterator[None]:
+    """SIGTERM drains. A second one stops, and so does Ctrl-C or a closed terminal."""
+
+    def handle(number: int, _frame: object) -> None:
+        if number == signal.SIGTERM and not proxy.draining:
+            proxy.drain()
+        else:
+            proxy.stop()
+
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        numbers.append(signal.SIGHUP)
+    before = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def make_config(args: argparse.Namespace) -> "ProxyConfig":
+    from plc.proxy.config import ProxyConfig
+    from plc.stream.settings import Settings
+    from transports.rtp.sdp import named_payloads
+
+    if args.control and (args.listen or args.to or args.sdp or args.payload_type):
+        raise InputError(
+            "with --control, each call's SDP gives its addresses and codecs; "
+            "leave out --listen, --to, --sdp and --payload-type"
+        )
+    if not (args.control or (args.listen and args.to)):
+        raise InputError("give --listen and --to, or else --control and --interface")
+    if not args.control and (args.interface or args.advertise):
+        raise InputError("--interface and --advertise go with --control; leave them out")
+    if args.max_calls < 1:
+        raise InputError(f"--max-calls is {args.max_calls}; give 1 or more")
+    listen = _endpoint(args.listen, "--listen", "rtp")
+    return ProxyConfig(
+        control=_endpoint(args.control, "--control", "udp"),
+        interfaces=_interfaces(args.interface or [], args.advertise or []) if args.control else (),
+        listen=listen,
+        to=_endpoint(args.to, "--to", "rtp"),
+        payloads=named_payloads(args.payload_type, args.sdp, listen.port if listen else None),
+        ports=args.ports,
+        max_calls=args.max_calls,
+        expire_s=args.expire,
+        longest_gap_ms=args.longest_gap_ms,
+        settings=Settings(quality=args.quality),
+    )
+
+
+def _endpoint(text: str | None, flag: str, scheme: str) -> "Endpoint | None":
+    from transports.endpoint import Endpoint, split_host_port
+
+    if text is None:
+        return None
+    # Kamailio's own spelling, udp:HOST:PORT, is taken too.
+    place = re.sub(f"^{scheme}6?:(//)?", "", text).rstrip("/")
+    if "/" in place:
+        raise InputError(f"cannot use {text}; give {flag} {scheme}://HOST:PORT")
+    return Endpoint(scheme, text, *split_host_port(place, text))
+
+
+def _interfaces(bound: list[str], advertised: list[str]) -> "tuple[Interface, ...]":
+    from plc.proxy.config import Interface
+
+    ours, shown = ({":" in host: host for host in hosts} for hosts in (bound, advertised))
+    if not bound:
+        raise InputError("--control needs --interface ADDRESS, where phones can reach this machine")
+    if len(ours) < len(bound) or len(shown) < len(advertised):
+        raise InputError("--interface and --advertise each take one IPv4 and one IPv6 address")
+    if not shown.keys() <= ours.keys():
+        raise InputError("--advertise needs an --interface of the same family, IPv4 or IPv6")
+    interfaces = tuple(Interface(host, shown.get(family, host)) for family, host in ours.items())
+    if any(ip_address(each.advertised).is_unspecified for each in interfaces):
+        raise InputError("phones cannot send to every address; name one, or add --advertise")
+    return interfaces

@@ -1,0 +1,266 @@
+"""The form that a SIP proxy drives: the commands of rtpengine's ng protocol."""
+
+from collections import OrderedDict
+from dataclasses import replace
+from typing import Any
+
+from plc.proxy.calls import Calls, Record
+from plc.proxy.config import Interface
+from plc.proxy.dialog import CALLEE, CALLER, MAX_MEDIA_LINES, Description, Dialog
+from plc.proxy.leg import Leg
+from plc.proxy.peer import Peer
+from plc.proxy.ports import Full
+from plc.proxy.request import Refusal, Request, numeric_host
+from transports import udp
+from transports.endpoint import Endpoint, join_host_port
+from transports.packet import Address, BadPacket
+from transports.rtp import ng, sdp
+
+MAX_NAME_LENGTH = 512  # of a Call-ID or a tag
+# Replies are kept for retransmissions, which Kamailio sends for 5 s.
+_KEPT_REPLIES_S, _KEPT_REPLIES_BYTES, _BYTES_PER_ENTRY = 30.0, 4 << 20, 400
+_LONGEST_LIST_BYTES = 60_000
+_UNKNOWN_CALL = "Unknown call-id"  # Kamailio knows this phrase
+
+
+class Control:
+    """`url` is where it listens."""
+
+    def __init__(self, where: Endpoint, calls: Calls) -> None:
+        self._calls = calls
+        # One Call-ID may hold several dialogs, where a B2BUA keeps it and changes the tags.
+        self._dialogs: dict[str, list[Dialog]] = {}
+        self._replies: OrderedDict[tuple[str, bytes], tuple[float, bytes]] = OrderedDict()
+        self._replies_bytes = 0
+        self._link = udp.listen(where)
+        calls.loop.watch(self._link, self._on_datagram)
+        self.url = f"udp://{join_host_port(*self._link.getsockname()[:2])}"
+
+    def _on_datagram(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
+        try:
+            if self._calls.has_port(source):
+                raise BadPacket("a phone's SDP has aimed its media at this port", "stranger")
+            cookie, body = ng.split_cookie(data)
+        except BadPacket as error:
+            self._calls.loop.dropped[error.reason] += 1
+            return
+        self._forget_old_replies(now_s)
+        if (key := (source[0], cookie)) not in self._replies:
+            reply = ng.serialise(cookie, self._reply(body, now_s))
+            self._replies[key] = now_s, reply
+            self._replies_bytes += len(reply) + _BYTES_PER_ENTRY
+        udp.send(self._link, self._replies[key][1], source)
+
+    def _forget_old_replies(self, now_s: float) -> None:
+        while self._replies:
+            sent_s, reply = next(iter(self._replies.values()))
+            if now_s - sent_s < _KEPT_REPLIES_S and self._replies_bytes < _KEPT_REPLIES_BYTES:
+                return
+            self._replies.popitem(last=False)
+            self._replies_bytes -= len(reply) + _BYTES_PER_ENTRY
+
+    def _reply(self, body: bytes, now_s: float) -> Record:
+        commands = {
+            "ping": lambda *_: {"result": "pong"},
+            "offer": self._offer,
+            "answer": self._answer,
+            "delete": self._delete,
+            "query": self._query,
+            "list": self._list,
+        }
+        try:
+            request = Request(ng.parse(body))
+            if (command := request.required("command")) not in commands:
+                raise Refusal(f"{command[:60]} is not supported; only {', '.join(commands)} are")
+            return {"result": "ok"} | commands[command](request, now_s)
+        except Full as error:
+            if "supports-load-limit" in request.flags:
+                return {"result": "load limit", "message": f"{error.reason}: {error}"}
+            return {"result": "error", "error-reason": error.reason, "message": str(error)}
+        except (Refusal, BadPacket) as error:
+            if str(error) != _UNKNOWN_CALL:
+                self._calls.loop.notice("request", f"an ng request was refused: {error}")
+            return {"result": "error", "error-reason": str(error)}
+
+    def _offer(self, request: Request, now_s: float) -> Record:
+        tag = _name(request, "from-tag")
+        offer, warning = _description(request)
+        if dialog := self._find(request):
+            if any(map(dialog.is_ours, offer.sections)):
+                return {"sdp": request.text("sdp")}
+            side = dialog.offer(tag, offer, now_s)
+        else:
+            interfaces = self._interfaces(request, offer)
+            dialog = Dialog(_name(request, "call-id"), tag, interfaces, self._calls, now_s)
+            side = dialog.offer(tag, offer, now_s)
+            self._add(dialog)
+        return {"sdp": _redirected(request, offer, dialog, side), "warning": warning}
+
+    def _answer(self, request: Request, now_s: float) -> Record:
+        tags = _name(request, "from-tag"), _name(request, "to-tag")
+        answer, warning = _description(request)
+        if not (dialog := self._find(request)):
+            raise Refusal(_UNKNOWN_CALL)
+        if any(map(dialog.is_ours, answer.sections)):
+            return {"sdp": request.text("sdp")}
+        side = dialog.answer(*tags, answer, now_s)
+        return {"sdp": _redirected(request, answer, dialog, side), "warning": warning}
+
+    def _delete(self, request: Request, now_s: float) -> Record:
+        from_tag, to_tag, branch = map(request.text, ("from-tag", "to-tag", "via-branch"))
+        if not (dialog := self._find(request)):
+            if "fatal" in request.flags:
+                raise Refusal(_UNKNOWN_CALL)
+            return {"warning": _UNKNOWN_CALL}
+        figures = _figures(dialog)
+        if dialog.hang_up(from_tag, to_tag, branch, now_s):
+            self._calls.end(dialog, "delete", now_s)
+        return figures
+
+    def _query(self, request: Request, now_s: float) -> Record:
+        if not (dialog := self._find(request)):
+            raise Refusal(_UNKNOWN_CALL)
+        return _figures(dialog)
+
+    def _list(self, request: Request, now_s: float) -> Record:
+        limit, names, size = request.number("limit", 32), list[str](), 0
+        for name in self._dialogs:
+            size += len(name.encode(errors="surrogateescape")) + 5
+            if len(names) == limit or size > _LONGEST_LIST_BYTES:
+                break
+            names.append(name)
+        return {"calls": names}
+
+    def _find(self, request: Request) -> Dialog | None:
+        from_tag, to_tag = request.text("from-tag"), request.text("to-tag")
+        dialogs = self._dialogs.get(request.required("call-id"), [])
+        for matches in (
+            lambda dialog: dialog.tags[CALLER] == from_tag,
+            lambda dialog: dialog.tags[CALLER] == to_tag,
+            lambda dialog: from_tag in dialog.callees or not from_tag,
+        ):
+            if found := next(filter(matches, dialogs), None):
+                return found
+        return None
+
+    def _add(self, dialog: Dialog) -> None:
+        def forget() -> None:
+            siblings.remove(dialog)
+            if not siblings:
+                del self._dialogs[dialog.call_id]
+
+        siblings = self._dialogs.setdefault(dialog.call_id, [])
+        siblings.append(dialog)
+        dialog.forget = forget
+        self._calls.add(dialog)
+
+    def _interfaces(self, request: Request, offer: Description) -> list[Interface]:
+        """The caller's is of its own family, and so is the callee's unless a flag names one."""
+        ours = {_family(each.address): each for each in self._calls.config.interfaces}
+        hosts = [numeric_host(each.address) for each in offer.sections if each.is_udp]
+        known = [host for host in (*hosts, offer.sip_host) if host and host not in sdp.NO_ADDRESS]
+        offered = [_family(host) for host in known] or list(ours)
+        caller = next((family for family in offered if family in ours), offered[0])
+        asked = (f for f in ("IP4", "IP6") if f"address-family-{f.lower()}" in request.flags)
+        families = [caller, next(asked, caller)]
+        for family in families:
+            if family not in ours:
+                raise Refusal(f"the proxy has no {family} address; give it one with --interface")
+        return [ours[family] for family in families]
+
+
+def _family(host: str) -> str:
+    return "IP6" if ":" in host else "IP4"
+
+
+def _name(request: Request, key: str) -> str:
+    if len(request.required(key)) > MAX_NAME_LENGTH:
+        raise Refusal(f"{key} is longer than {MAX_NAME_LENGTH} characters")
+    return request.text(key)
+
+
+def _description(request: Request) -> tuple[Description, str | None]:
+    sections = sdp.media_sections(request.required("sdp"))
+    if not 0 < len(sections) <= MAX_MEDIA_LINES:
+        raise Refusal(f"the SDP has {len(sections)} media lines; give 1 to {MAX_MEDIA_LINES}")
+    for section in sections:
+        if section.port is None:
+            raise Refusal(f"in the SDP, {section.problems[0]}")
+        if section.is_udp and not section.address:
+            raise Refusal("the SDP has no c= line for its media")
+    warning, host = request.check(sections), request.sip_host
+    if host and "sip-source-address" in request.flags:
+        sections = [
+            replace(each, address=host, rtcp_address=None)
+            if each.address not in sdp.NO_ADDRESS
+            else each
+            for each in sections
+        ]
+    branch, symmetric = request.text("via-branch"), "asymmetric" not in request.flags
+    return Description(sections, host, branch, symmetric), warning
+
+
+def _redirected(request: Request, description: Description, dialog: Dialog, side: int) -> str:
+    host = request.media_address or dialog.interfaces[side].advertised
+    targets = [
+        (host, dialog.lines[index][side].pair.port) if section.is_udp else None
+        for index, section in enumerate(description.sections)
+    ]
+    apart = request.flags & {"rtcp-mux-demux", "rtcp-mux-reject"}
+    return sdp.redirect(
+        request.text("sdp"),
+        targets,
+        origin="replace-origin" in request.flags,
+        without=("rtcp-mux", "rtcp-mux-only") if apart else (),
+    )
+
+
+def _figures(dialog: Dialog) -> Record:
+    """The reply to `query`, in rtpengine's layout, with our counters beside each stream's own."""
+    tags = {
+        dialog.tags[side]: {
+            "tag": dialog.tags[side],
+            "in dialogue with": dialog.tags[1 - side],
+            "medias": [_media(index, legs[side]) for index, legs in dialog.lines.items()],
+        }
+        for side in (CALLER, CALLEE)
+    }
+    legs = dialog.legs
+    return {
+        "created": int(dialog.started),
+        "last signal": int(dialog.started + dialog.signalled_s - dialog.started_s),
+        "tags": tags,
+        "totals": {
+            "RTP": _stats(sum(leg.packets for leg in legs), sum(leg.bytes for leg in legs)),
+            "RTCP": _stats(
+                sum(leg.rtcp_packets for leg in legs), sum(leg.rtcp_bytes for leg in legs)
+            ),
+        },
+    }
+
+
+def _media(index: int, leg: Leg) -> Record:
+    record, port = leg.record(), leg.pair.port
+    repair = {name: value for name, value in record.items() if name.startswith(("pack", "rep"))}
+    return {
+        "index": index + 1,
+        "type": leg.kind,
+        "protocol": leg.protocol,
+        "streams": [
+            _stream("RTP", port, leg.rtp, _stats(leg.packets, leg.bytes)),
+            _stream("RTCP", port + 1, leg.rtcp, _stats(leg.rtcp_packets, leg.rtcp_bytes)),
+        ],
+        # Bencoding has no fractions.
+        "repair": repair | {"codec": record["codec"], "jitter_us": round(1e6 * record["jitter"])},
+    }
+
+
+def _stream(flag: str, port: int, peer: Peer, stats: Record) -> Record:
+    endpoint: dict[str, Any] | None = None
+    if to := peer.destination:
+        endpoint = {"family": "IPv6" if ":" in to[0] else "IPv4", "address": to[0], "port": to[1]}
+    return {"local port": port, "endpoint": endpoint, "flags": [flag], "stats": stats}
+
+
+def _stats(packets: int, size: int) -> Record:
+    return {"packets": packets, "bytes": size, "errors": 0}

@@ -1,0 +1,140 @@
+"""One phone's side of one media stream: its ports, and the repair of what it sends."""
+
+import socket
+from collections import Counter
+from typing import Any
+
+from plc.playout.repairer import Repairer
+from plc.proxy.config import ProxyConfig
+from plc.proxy.loop import Loop
+from plc.proxy.peer import Peer
+from plc.proxy.ports import PortPair
+from transports.endpoint import join_host_port
+from transports.packet import Address
+from transports.rtp.payloads import PayloadMap
+from transports.rtp.rtcp import LossRestorer, is_rtcp
+
+REPAIR_COUNTERS = (
+    "packets_lost",
+    "packets_repaired",
+    "packets_discarded",
+    "packets_reordered",
+    "packets_duplicated",
+    "repairs_skipped",
+)
+_REMEMBERED_SOURCES = 64
+
+
+class Leg:
+    """Reads from its phone and sends through `other`, so that each phone hears from one port."""
+
+    other: "Leg"
+
+    def __init__(self, pair: PortPair, loop: Loop, config: ProxyConfig) -> None:
+        self.pair = pair
+        self.rtp = Peer()
+        self.rtcp = Peer(self.rtp)
+        self.kind, self.protocol = "audio", "RTP/AVP"
+        # Until its answer has passed, the callee is unknown, but its first words may come.
+        self.awaits_answer = False
+        self.packets = self.bytes = self.rtcp_packets = self.rtcp_bytes = 0
+        self._loop, self._config = loop, config
+        self._repairer: Repairer | None = None
+        self._payloads: PayloadMap | None = None
+        self._restorer = LossRestorer()
+        # What the repairers before the present one counted.
+        self._earlier = dict.fromkeys(REPAIR_COUNTERS, 0)
+        self._earlier_repairs = Counter[int]()
+        self._codec: str | None = None
+
+    def repair(self, payloads: PayloadMap | None) -> None:
+        """Say what the phone's payload types mean. None turns repair off."""
+        if payloads == self._payloads:
+            return
+        if self._repairer:
+            self._earlier, self._codec = self._repair_counters(), self._repairer.stats.codec
+            self._earlier_repairs = Counter(dict(self._repairs().most_common(_REMEMBERED_SOURCES)))
+        self._payloads, self._repairer = payloads, None
+        if payloads is not None:
+            self._repairer = Repairer(
+                payload_types={number: str(meaning) for number, meaning in payloads.items()},
+                longest_gap_ms=self._config.longest_gap_ms,
+                settings=self._config.settings,
+            )
+
+    def on_rtp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
+        peer, other = self.rtp, self.other
+        if source != peer.source and not self._admits(peer, source, data, now_s):
+            return
+        peer.heard_s, peer.latest = now_s, data
+        if data[1:2] >= b"\xc0" and is_rtcp(data) and "RTP" in self.protocol:
+            out = [self._corrected(data)]
+        else:
+            self.packets += 1
+            self.bytes += len(data)
+            try:
+                out = self._repairer.feed(data, now_s, hurry=behind) if self._repairer else [data]
+            except Exception as error:  # a call is better unrepaired than silent
+                self._loop.notice("repair", f"a stream is no longer repaired, after {error!r}")
+                self.repair(None)
+                out = [data]
+        self._send(out, other.pair.rtp, other.rtp.destination)
+
+    def on_rtcp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
+        peer, other = self.rtcp, self.other
+        if source == peer.source or self._admits(peer, source, data, now_s):
+            peer.heard_s, peer.latest = now_s, data
+            self._send([self._corrected(data)], other.pair.rtcp, other.rtcp.destination)
+
+    def record(self) -> dict[str, Any]:
+        """The figures of what this phone has sent."""
+        source = self.rtp.source or self.rtp.destination
+        destination = self.other.rtp.destination or self.other.rtp.source
+        stats = self._repairer.stats if self._repairer else None
+        return {
+            "media": self.kind,
+            "protocol": self.protocol,
+            "from": source and join_host_port(*source),
+            "port": self.pair.port,
+            "to": destination and join_host_port(*destination),
+            "codec": (stats and stats.codec) or self._codec,
+            "packets_received": self.packets,
+            **self._repair_counters(),
+            "jitter": round(stats.jitter, 6) if stats else 0.0,
+        }
+
+    def _admits(self, peer: Peer, source: Address, data: bytes, now_s: float) -> bool:
+        if self.awaits_answer or peer.admits(source, data, now_s):
+            return True
+        self._loop.dropped["stranger"] += 1
+        return False
+
+    def _send(self, datagrams: list[bytes], link: socket.socket, to: Address | None) -> None:
+        if to is None:
+            self._loop.dropped["no_destination"] += len(datagrams)
+            return
+        for data in datagrams:
+            try:
+                link.sendto(data, to)
+            except OSError:
+                self._loop.dropped["unsent"] += 1
+
+    def _corrected(self, report: bytes) -> bytes:
+        """This phone reports on what the other one sent, and so on the other leg's repairs."""
+        self.rtcp_packets += 1
+        self.rtcp_bytes += len(report)
+        other = self.other
+        if other._repairer is None:
+            return report
+        expected = other.packets + other._repair_counters()["packets_lost"]
+        return self._restorer.correct(report, other._repairs(), expected)
+
+    def _repairs(self) -> Counter[int]:
+        present = self._repairer.stats.repaired_by_ssrc if self._repairer else {}
+        return self._earlier_repairs + Counter(present)
+
+    def _repair_counters(self) -> dict[str, int]:
+        if self._repairer is None:
+            return self._earlier
+        stats = self._repairer.stats
+        return {name: count + getattr(stats, name) for name, count in self._earlier.items()}

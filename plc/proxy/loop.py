@@ -1,0 +1,87 @@
+"""One thread that reads every socket, and hands each datagram to that socket's handler."""
+
+import select
+import socket
+import time
+from collections import Counter
+from collections.abc import Callable
+
+from transports import udp
+from transports.packet import Address
+from transports.rtp.header import MAX_DATAGRAM_BYTES
+
+# A datagram that has waited this long for us is forwarded with no repair. Less would skip repairs
+# in every burst of loss; more would let one call's repairs delay the others' audio.
+BEHIND_S = 0.02
+# Waking up costs more than forwarding a packet. So above this many datagrams a second, the loop
+# rests whenever it has caught up, which trades that much delay for about half of its CPU time.
+_BUSY_PER_S, _REST_S = 2000, 0.001
+_REPEAT_NOTICE_S = 60.0
+
+# Takes a datagram, its source, when it came, and whether the loop is behind.
+Handler = Callable[[bytes, Address, float, bool], None]
+
+
+class Loop:
+    """`dropped` counts the datagrams that were not passed on, by reason."""
+
+    def __init__(self, notify: Callable[[str], None]) -> None:
+        self.dropped = Counter[str]()
+        self._notify = notify
+        self._is_busy = False
+        self._noticed_s: dict[str, float] = {}
+        self._handlers: dict[int, tuple[socket.socket, Handler]] = {}
+        # `selectors` would serve too, at the cost of several more Python calls for each packet.
+        self._poller = select.epoll() if hasattr(select, "epoll") else select.poll()
+        self._ticks_per_s = 1 if hasattr(select, "epoll") else 1000
+
+    def watch(self, link: socket.socket, handler: Handler) -> None:
+        self._poller.register(link, select.POLLIN)
+        self._handlers[link.fileno()] = link, handler
+
+    def forget(self, link: socket.socket) -> None:
+        if self._handlers.pop(link.fileno(), None):
+            self._poller.unregister(link)
+
+    def run_for(self, seconds: float) -> None:
+        """Serve the sockets. Under load, datagrams are left to gather between rounds."""
+        stop_s, handled = time.monotonic() + seconds, 0
+        while (now_s := time.monotonic()) < stop_s:
+            count = self.step(0 if self._is_busy else stop_s - now_s)
+            handled += count
+            if self._is_busy and not count:
+                time.sleep(_REST_S)
+        self._is_busy = handled > _BUSY_PER_S * seconds
+
+    def step(self, timeout_s: float) -> int:
+        """Read once from each socket that is ready, so that a flood on one starves no other."""
+        ready = self._poller.poll(timeout_s * self._ticks_per_s)
+        for number, _ in ready:
+            try:
+                link, handler = self._handlers[number]
+                data, source, age_s = udp.read(link)
+            except (KeyError, OSError):  # its call ended earlier in this round
+                continue
+            if len(data) > MAX_DATAGRAM_BYTES:
+                self.dropped["oversized"] += 1
+                continue
+            try:
+                handler(data, source[:2], time.monotonic() - age_s, age_s > BEHIND_S)
+            except Exception as error:  # a fault in one call must not end the others
+                self.dropped["failed"] += 1
+                self.notice("failed", f"a datagram could not be handled: {error!r}")
+        return len(ready)
+
+    def notice(self, kind: str, message: str) -> None:
+        """Tell the user, but of each `kind` only once a minute."""
+        now_s = time.monotonic()
+        if now_s >= self._noticed_s.get(kind, now_s):
+            self._noticed_s[kind] = now_s + _REPEAT_NOTICE_S
+            self._notify(message)
+
+    def close(self) -> None:
+        for link, _ in self._handlers.values():
+            link.close()
+        self._handlers.clear()
+        if hasattr(self._poller, "close"):
+            self._poller.close()

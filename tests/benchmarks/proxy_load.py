@@ -1,0 +1,207 @@
+"""What `plc proxy` costs: CPU and delay beside rtpengine's, the most streams, and calls in churn.
+
+python -m tests.benchmarks.proxy_load CORPUS cpu [--streams 100] [--seconds 15]
+python -m tests.benchmarks.proxy_load CORPUS capacity [--streams 100] [--loss 0.1]
+python -m tests.benchmarks.proxy_load CORPUS churn [--calls 10000]
+
+CORPUS has the folder speech16. Calls are set up over ng on loopback, with two G.711 streams each.
+A load is held if 99% of the packets pass within 20 ms, under 0.1% vanish, and under 1% of the
+repairs are skipped. `cpu` needs Debian's rtpengine-daemon, which it runs in user space.
+"""
+
+import argparse
+import itertools
+import os
+import re
+import socket
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from plc.evaluate.case import resample
+from tests.benchmarks.loopback import machine
+from tests.proxy.rig import LOOPBACK, describe
+from tests.proxy.sip_call import engine_command
+from tests.relay.rig import Process, free_port, is_listening_on_udp, wait_for
+from transports import udp
+from transports.codecs import pcm
+from transports.impair import loss_flags
+from transports.rtp import header, ng
+from transports.rtp.sdp import media_sections
+
+SIZE, PACKET_S, ROUNDS = 160, 0.02, 3
+
+
+class Engine(ExitStack):
+    """A media proxy in a process, and one socket for all the callers and one for the callees."""
+
+    def __init__(self, name, payloads):
+        super().__init__()
+        self._payloads, self._cookies, self._sequence = payloads, itertools.count(), 0
+        self._control = (LOOPBACK, free_port())
+        log = Path(self.enter_context(tempfile.TemporaryDirectory())) / "log"
+        command = engine_command(name, LOOPBACK, self._control[1])
+        limit = ["--max-calls", 2000] if name == "plc" else []
+        self.process = self.enter_context(Process(log, [*command, *limit]))
+        wait_for(lambda: is_listening_on_udp(self._control[1]), 180)
+        self._client = self.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        self._client.settimeout(10)
+        self._phones = [self.enter_context(udp.bound(socket.AF_INET, (LOOPBACK, 0))) for _ in "ab"]
+
+    def ask(self, command, call, **fields):
+        message = {"command": command, "call-id": str(call), "from-tag": "a"} | fields
+        self._client.sendto(ng.serialise(b"%d" % next(self._cookies), message), self._control)
+        reply = ng.parse(ng.split_cookie(self._client.recv(65536))[1])
+        assert reply["result"] == "ok", reply
+        return reply
+
+    def connect(self, call):
+        """The two streams of a new call, each as its socket and where that sends."""
+        offer, answer = (describe(*link.getsockname()) for link in self._phones)
+        replies = (
+            self.ask("offer", call, sdp=offer),
+            self.ask("answer", call, sdp=answer, **{"to-tag": "b"}),
+        )
+        ports = [media_sections(reply["sdp"])[0].port for reply in reversed(replies)]
+        return [(link, (LOOPBACK, port)) for link, port in zip(self._phones, ports, strict=True)]
+
+    def packet(self, stream, sequence):
+        payload = self._payloads[(997 * stream + sequence) % len(self._payloads)]
+        return header.serialise(header.RtpPacket(0, sequence, sequence * SIZE, stream + 1, payload))
+
+    def play(self, streams, seconds, loss):
+        """The engine's CPU time, each packet's delay, and the share that vanished."""
+        first, count = self._sequence, round(seconds / PACKET_S)
+        self._sequence += count
+        phases_s = np.sort(np.random.default_rng(0).uniform(0, PACKET_S, len(streams))).tolist()
+        lost = [loss_flags(count, loss, seed=first + n).tolist() for n in range(len(streams))]
+        sent_s, delays_s = {}, []
+        cpu_s, start_s = self.cpu_s(), time.monotonic()
+        for index in range(count):
+            for stream, (link, to) in enumerate(streams):
+                wait_s = start_s + index * PACKET_S + phases_s[stream] - time.monotonic()
+                if wait_s > 0:
+                    time.sleep(wait_s)
+                if not lost[stream][index]:
+                    data = self.packet(stream, first + index)
+                    sent_s[data[:12]] = time.monotonic()
+                    link.sendto(data, to)
+                if stream % 50 == 0:
+                    self.collect(sent_s, delays_s)
+        for _ in range(100):
+            time.sleep(0.001)
+            self.collect(sent_s, delays_s)
+        return self.cpu_s() - cpu_s, delays_s, len(sent_s) / (len(sent_s) + len(delays_s))
+
+    def collect(self, sent_s, delays_s):
+        """Arrivals are timed by the kernel, so that our own lateness in reading is left out."""
+        for link in self._phones:
+            with suppress(BlockingIOError):
+                while True:
+                    data, _, age_s = udp.read(link)
+                    if at_s := sent_s.pop(data[:12], None):
+                        delays_s.append(time.monotonic() - age_s - at_s)
+
+    def repairs(self, calls):
+        """How many packets the calls have had repaired, and how many repairs were skipped."""
+        tags = [tag for call in range(calls) for tag in self.ask("query", call)["tags"].values()]
+        figures = [tag["medias"][0]["repair"] for tag in tags]
+        return np.sum([(each["packets_repaired"], each["repairs_skipped"]) for each in figures], 0)
+
+    def cpu_s(self):
+        tasks = Path(f"/proc/{self.process.child.pid}/task").iterdir()
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+
+    def holdings(self):
+        status = Path(f"/proc/{self.process.child.pid}/status").read_text()
+        megabytes = int(re.search(r"VmRSS:\s+(\d+)", status)[1]) / 1024
+        return f"{megabytes:.1f} MB, {len(os.listdir(f'/proc/{self.process.child.pid}/fd'))} files"
+
+
+def cpu(payloads, args):
+    calls = args.streams // 2
+    with Engine("plc", payloads) as ours, Engine("rtpengine", payloads) as theirs:
+        streams = {e: [s for call in range(calls) for s in e.connect(call)] for e in (ours, theirs)}
+        for engine in streams:  # rtpengine spends the first 3 s learning addresses
+            engine.play(streams[engine], 4, 0.02)
+        for loss in (0.0, 0.02, 0.1):
+            before, runs = ours.repairs(calls), {engine: [] for engine in streams}
+            for _, engine in itertools.product(range(ROUNDS), streams):
+                runs[engine].append(engine.play(streams[engine], args.seconds / ROUNDS, loss))
+            shares = [sum(run[0] for run in each) / args.seconds for each in runs.values()]
+            delays = [1000 * np.concatenate([run[1] for run in each]) for each in runs.values()]
+            repaired, skipped = ours.repairs(calls) - before
+            print(
+                f"{loss:.0%} loss: CPU {shares[0]:.1%} against rtpengine's {shares[1]:.1%}, "
+                f"{shares[0] / shares[1]:.2f} times; {repaired} repaired, {skipped} skipped; delay "
+                + " against ".join(
+                    f"{np.median(each):.2f} ms, p99 {np.percentile(each, 99):.2f} ms"
+                    for each in delays
+                ),
+                flush=True,
+            )
+
+
+def capacity(payloads, args):
+    """Raises the load by a quarter at a time, until it is not held twice running."""
+    with Engine("plc", payloads) as engine:
+        streams, count, most, misses = [], args.streams, 0, 0
+        while misses < 2:
+            while len(streams) < count:
+                streams += engine.connect(len(streams) // 2)
+            engine.play(streams, 1, args.loss)
+            before = engine.repairs(len(streams) // 2)
+            cpu_s, delays_s, vanished = engine.play(streams, args.seconds, args.loss)
+            repaired, skipped = engine.repairs(len(streams) // 2) - before
+            p99_ms = 1000 * np.percentile(delays_s, 99)
+            held = p99_ms < 20 and vanished < 0.001 and skipped <= 0.01 * (repaired + skipped)
+            print(
+                f"{len(streams)} streams: CPU {cpu_s / args.seconds:.0%}, p99 {p99_ms:.1f} ms, "
+                f"{vanished:.2%} vanished, {repaired} repaired, {skipped} skipped; "
+                f"{engine.holdings()}: {'held' if held else 'not held'}",
+                flush=True,
+            )
+            most, misses = (len(streams), 0) if held else (most, misses + 1)
+            count = round(1.25 * count)
+        print(f"at {args.loss:.0%} loss, one process holds {most} streams")
+
+
+def churn(payloads, args):
+    """Fifty calls are up at any time, and each has a hole to repair."""
+    with Engine("plc", payloads) as engine:
+        for call in range(args.calls):
+            for stream, (link, to) in enumerate(engine.connect(call)):
+                for sequence in (0, 1, 2, 3, 5) if stream else (0,):
+                    link.sendto(engine.packet(call, sequence), to)
+            engine.collect({}, [])
+            if call >= 50:
+                engine.ask("delete", call - 50)
+            if (call + 1) % (args.calls // 5) == 0:
+                print(f"after {call + 1} calls: {engine.holdings()}", flush=True)
+        engine.process.stop()
+        records = len(engine.process.events("call"))
+        print(f"{records} records; {engine.process.events('summary')[0]['message']}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("corpus", type=Path)
+    parser.add_argument("part", choices=("cpu", "capacity", "churn"))
+    parser.add_argument("--streams", type=int, default=100)
+    parser.add_argument("--seconds", type=float, default=15)
+    parser.add_argument("--loss", type=float, default=0.1)
+    parser.add_argument("--calls", type=int, default=10_000)
+    args = parser.parse_args()
+    print(machine())
+    clips = [soundfile.read(path)[0] for path in sorted((args.corpus / "speech16").glob("*.flac"))]
+    data = pcm.encode(resample(np.concatenate(clips), 16000, 8000), "pcmu")
+    payloads = [data[start : start + SIZE] for start in range(0, len(data) - SIZE, SIZE)]
+    {"cpu": cpu, "capacity": capacity, "churn": churn}[args.part](payloads, args)
+
+
+if __name__ == "__main__":
+    main()
