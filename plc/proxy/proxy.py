@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Self
 
+from plc.playout.filler import warm_up
 from plc.playout.repairer import Repairer
 from plc.proxy.calls import Calls, Record
 from plc.proxy.config import ProxyConfig
@@ -15,7 +16,6 @@ from plc.proxy.loop import Loop
 from plc.proxy.ports import bind
 from plc.relay.report.status import one_line
 from transports.endpoint import cannot_listen
-from transports.rtp import header
 
 _TICK_S, _TICKS_PER_REPORT = 0.05, 20
 
@@ -50,7 +50,8 @@ class Proxy:
                 where = f"--interface {interface.address}"
                 raise cannot_listen(where, error.errno, error.strerror) from None
         _raise_descriptor_limit()
-        _warm_up(config)
+        Repairer(longest_gap_ms=config.longest_gap_ms)  # refuses a bad limit now, and not in a call
+        warm_up(8000, 1, config.settings)
         if config.listen and config.to:
             return Gateway(config.listen, config.to, self._calls).url
         assert config.control
@@ -104,15 +105,6 @@ def describe_call(record: Record) -> str:
         f"{record['duration_s']:.0f} s: {record['packets_received']} packets, "
         f"{record['packets_lost']} lost, {record['packets_repaired']} repaired"
     )
-
-
-def _warm_up(config: ProxyConfig) -> None:
-    """Load the engine's kernels now, which takes seconds, and not in the first call with a hole."""
-    repairer = Repairer(longest_gap_ms=config.longest_gap_ms, settings=config.settings)
-    for index in (*range(30), 31, 32, 35, 36):
-        voice = bytes(40 + (7 * sample + index) % 53 for sample in range(160))
-        packet = header.RtpPacket(0, index, 160 * index, 1, voice)
-        repairer.feed(header.serialise(packet), index / 50)
 
 
 def _raise_descriptor_limit() -> None:
