@@ -1,6 +1,7 @@
 """`plc.Repairer`: datagrams pass at once, and the missing ones are made and sent among them."""
 
 import bisect
+import struct
 from collections import Counter, OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -8,21 +9,24 @@ from dataclasses import dataclass, field, replace
 from plc.errors import InputError
 from plc.playout.delay import checked_seconds
 from plc.playout.filler import Filler
-from plc.playout.intake import check_payload_types
+from plc.playout.intake import check_payload_types, check_time
 from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import Entry, Timeline
 from plc.stream.settings import Settings
-from transports.packet import BadPacket, Message, wrapped_difference
+from transports.packet import AudioFormat, BadPacket, Message, wrapped_difference
 from transports.rtp import header
 from transports.rtp.encryption import looks_random
 from transports.rtp.messages import Depacketizer
-from transports.rtp.payloads import PayloadMap
+from transports.rtp.payloads import EVENT, NOISE, PayloadMap
 
 MAX_GAP_MS = 500.0
 _MAX_STREAMS = 8
 # The most packets that a hole is left open for, and how long reordering is remembered.
 _MAX_WAIT_PACKETS, _REORDERING_PACKETS = 16, 1500
 _REMEMBERED_REPAIRS = 1024
+_MAX_UNREAD = 64  # more would save little, and delay the repair that has to read them first
+_FIRST_FORMAT = AudioFormat(8000, 1, "pcmu")  # until a stream's audio shows its own
+_sequence_and_ssrc = struct.Struct(">2xH4xI").unpack_from
 
 
 @dataclass(kw_only=True)
@@ -60,10 +64,15 @@ class Repairer:
             raise InputError(f"settings is {settings!r}; give a plc.Settings, or None")
         self._shared = _Shared(check_payload_types(payload_types), longest_gap_s, settings)
         self._streams: OrderedDict[int, _RepairedStream] = OrderedDict()
+        # The next packet of a stream with no open hole needs no answer but itself. It is read
+        # later, with others, which costs a fraction as much since the caches are then warm.
+        self._expected: tuple[int, int] | None = None  # its sequence number and its SSRC
+        self._unread: list[tuple[bytes, float]] = []
 
     @property
     def stats(self) -> RepairerStats:
         """A copy of the counters."""
+        self._catch_up()
         counted = self._shared.counted
         return replace(
             self._shared.stats,
@@ -77,18 +86,57 @@ class Repairer:
 
     def feed(self, datagram: bytes, now_s: float, *, hurry: bool = False) -> list[bytes]:
         """The datagrams to send now, in order. `hurry` skips repairs, for a caller who is late."""
+        if type(datagram) is not bytes or type(now_s) is not float or now_s - now_s:
+            datagram, now_s = _check_datagram(datagram), check_time(now_s)
+        if len(datagram) >= 12 and (found := _sequence_and_ssrc(datagram)) == self._expected:
+            self._expected = (found[0] + 1) & 0xFFFF, found[1]
+            self._unread.append((datagram, now_s))
+            if len(self._unread) >= _MAX_UNREAD:
+                self._catch_up()
+            return [datagram]
+        self._catch_up()
         try:
             packet = header.parse(datagram)
         except BadPacket:
             return [datagram]
+        stream = self._stream_of(packet.ssrc)
+        stream.read(packet, now_s)
+        # A repair goes just ahead of the packet that showed the hole.
+        out = stream.repair(hurry)
+        if stream.has_made(packet):
+            self._shared.stats.packets_discarded += 1
+        else:
+            out.append(datagram)
+        following = stream.following()
+        self._expected = None if following is None else (following, packet.ssrc)
+        return out
+
+    def _catch_up(self) -> None:
+        if not self._unread:
+            return
+        unread, self._unread = self._unread, []
+        stream = next(reversed(self._streams.values()))
+        for datagram, arrival_s in unread:
+            try:
+                stream.read(header.parse(datagram), arrival_s)
+            except BadPacket:
+                continue
+        stream.leave_holes()
+
+    def _stream_of(self, ssrc: int) -> "_RepairedStream":
         streams = self._streams
-        stream = streams.get(packet.ssrc)
-        if stream is None:
-            stream = streams[packet.ssrc] = _RepairedStream(self._shared)
+        if ssrc not in streams:
+            streams[ssrc] = _RepairedStream(self._shared)
             if len(streams) > _MAX_STREAMS:
                 streams.popitem(last=False)
-        streams.move_to_end(packet.ssrc)
-        return stream.feed(datagram, packet, now_s, hurry)
+        streams.move_to_end(ssrc)
+        return streams[ssrc]
+
+
+def _check_datagram(datagram: object) -> bytes:
+    if not isinstance(datagram, bytes | bytearray | memoryview):
+        raise InputError(f"datagram has type {type(datagram).__name__}; give its bytes")
+    return bytes(datagram)
 
 
 @dataclass
@@ -106,37 +154,70 @@ class _RepairedStream:
     def __init__(self, shared: _Shared) -> None:
         self._shared = shared
         self._depacketizer = Depacketizer(shared.payloads, Counter(), lambda _: None)
-        self._format = (0, 0)
         self._made: dict[int, int] = {}  # the timestamps of our packets, by sequence number
         self.repaired = 0
+        self._begin(_FIRST_FORMAT)
 
-    def feed(
-        self, datagram: bytes, packet: header.RtpPacket, now_s: float, hurry: bool
-    ) -> list[bytes]:
-        out = []
-        for message in self._depacketizer.read(packet, now_s):
-            if message.format[:2] != self._format:
-                self._begin(message)
-            top = self._timeline.top
-            for entry in self._timeline.place(message):
-                last = self._last
-                if last and entry.sequence == last.sequence + 1 > top and not self._waiting:
-                    self._hear(entry, packet.payload_type)
+    def read(self, packet: header.RtpPacket, now_s: float) -> None:
+        messages = self._depacketizer.read(packet, now_s)
+        message = messages[-1] if messages else self._without_audio(packet, now_s)
+        if message.samples and not message.format.plays_like(self._format):
+            self._begin(message.format)
+        timeline = self._timeline
+        top = timeline.top
+        for entry in timeline.place(message):
+            last = self._last
+            if last and entry.sequence == last.sequence + 1 > top and not self._waiting:
+                self._hear(entry, packet.payload_type)
+            else:
+                self._take_out_of_turn(entry, top, packet.payload_type)
+
+    def repair(self, hurry: bool) -> list[bytes]:
+        """The packets for the holes that have been open for long enough."""
+        timeline, made = self._timeline, []
+        depth = self._depth * (timeline.top - self._reordered_at <= _REORDERING_PACKETS)
+        while self._waiting and self._last:
+            after, payload_type = self._waiting[0]
+            missing = timeline.missing(self._last.sequence, after.sequence)
+            if missing and timeline.top - missing[-1] <= depth:
+                break
+            if missing and payload_type == self._last_type and self._is_lost_audio(len(missing)):
+                if hurry:
+                    self._shared.stats.repairs_skipped += len(missing)
                 else:
-                    self._take_out_of_turn(entry, top, packet.payload_type)
-            if self._waiting:
-                out += self._repair_what_is_due(hurry)
-        if self._made and self._made.get(packet.sequence) == packet.timestamp:
-            self._shared.stats.packets_discarded += 1
-            return out
-        # A repair goes just ahead of the packet that showed the hole.
-        out.append(datagram)
-        return out
+                    made += self._repair(missing)
+            self._hear(*self._waiting.pop(0))
+        return made
 
-    def _begin(self, first: Message) -> None:
-        shared, self._format = self._shared, first.format[:2]
-        self._timeline = Timeline(first.format.sample_rate, shared.counted)
-        self._filler = Filler(first.format, shared.settings, shared.counted, lazy=True)
+    def leave_holes(self) -> None:
+        while self._waiting:
+            self._hear(*self._waiting.pop(0))
+
+    def has_made(self, packet: header.RtpPacket) -> bool:
+        return self._made.get(packet.sequence) == packet.timestamp
+
+    def following(self) -> int | None:
+        """The next sequence number, if its packet is sure to call for no repair."""
+        timeline, last = self._timeline, self._last
+        # A hole just before a key press shows only when the audio goes on.
+        is_recent = last is not None and timeline.top - last.sequence <= _MAX_WAIT_PACKETS
+        if self._waiting or (last and is_recent and timeline.missing(last.sequence, timeline.top)):
+            return None
+        return timeline.following
+
+    def _without_audio(self, packet: header.RtpPacket, now_s: float) -> Message:
+        """A payload that we cannot read has still come, so it leaves no hole."""
+        kind = self._shared.payloads.get(packet.payload_type)
+        if kind and kind.name not in (EVENT, NOISE):
+            self._shared.stats.codec, self._last_type = str(kind), -1
+        return Message(
+            packet.sequence, packet.timestamp, packet.ssrc, self._format, arrival_s=now_s
+        )
+
+    def _begin(self, form: AudioFormat) -> None:
+        shared, self._format = self._shared, form
+        self._timeline = Timeline(form.sample_rate, shared.counted)
+        self._filler = Filler(form, shared.settings, shared.counted, lazy=True)
         self._last: Entry | None = None  # all before it is settled
         self._last_type = -1
         self._waiting: list[tuple[Entry, int]] = []  # behind an open hole, with payload types
@@ -159,22 +240,6 @@ class _RepairedStream:
             self._hear(entry, payload_type)
         elif entry.sequence > self._last.sequence:
             bisect.insort(self._waiting, (entry, payload_type), key=lambda each: each[0].sequence)
-
-    def _repair_what_is_due(self, hurry: bool) -> list[bytes]:
-        timeline, made = self._timeline, []
-        depth = self._depth * (timeline.top - self._reordered_at <= _REORDERING_PACKETS)
-        while self._waiting and self._last:
-            after, payload_type = self._waiting[0]
-            missing = timeline.missing(self._last.sequence, after.sequence)
-            if missing and timeline.top - missing[-1] <= depth:
-                break
-            if missing and payload_type == self._last_type and self._is_lost_audio(len(missing)):
-                if hurry:
-                    self._shared.stats.repairs_skipped += len(missing)
-                else:
-                    made += self._repair(missing)
-            self._hear(*self._waiting.pop(0))
-        return made
 
     def _is_lost_audio(self, packets: int) -> bool:
         """Whether the timestamps show that just so many packets of plain audio are missing."""

@@ -67,6 +67,11 @@ class Timeline:
         self._stats.packets_received += not (message.lost is True or message.is_marker)
         return self._place(message)
 
+    @property
+    def following(self) -> int | None:
+        """The sequence number, as sent, that is due next. None while a restart is suspected."""
+        return None if self._suspect else (self._top_as_sent + 1) % 2**16
+
     def missing(self, after: int, before: int) -> list[int]:
         """The numbers between these two that have not come, as far back as they are remembered."""
         first = max(after + 1, before - _REMEMBERED_PACKETS)

@@ -2,6 +2,7 @@
 
 import socket
 from collections import Counter
+from time import monotonic
 from typing import Any
 
 from plc.playout.repairer import Repairer
@@ -23,6 +24,9 @@ REPAIR_COUNTERS = (
     "repairs_skipped",
 )
 _REMEMBERED_SOURCES = 64
+# The repairs of one stream may take this share of the time, over about so long. That is ample for
+# any real loss, and keeps a sender who makes holes on purpose from costing others their repairs.
+_LARGEST_SHARE, _CREDIT_S = 0.25, 2.0
 
 
 class Leg:
@@ -41,6 +45,7 @@ class Leg:
         self._loop, self._config = loop, config
         self._repairer: Repairer | None = None
         self._payloads: PayloadMap | None = None
+        self._rests_until_s = 0.0
         self._restorer = LossRestorer()
         # What the repairers before the present one counted.
         self._earlier = dict.fromkeys(REPAIR_COUNTERS, 0)
@@ -72,12 +77,7 @@ class Leg:
         else:
             self.packets += 1
             self.bytes += len(data)
-            try:
-                out = self._repairer.feed(data, now_s, hurry=behind) if self._repairer else [data]
-            except Exception as error:  # a call is better unrepaired than silent
-                self._loop.notice("repair", f"a stream is no longer repaired, after {error!r}")
-                self.repair(None)
-                out = [data]
+            out = self._repaired(data, now_s, behind)
         self._send(out, other.pair.rtp, other.rtp.destination)
 
     def on_rtcp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
@@ -102,6 +102,21 @@ class Leg:
             **self._repair_counters(),
             "jitter": round(stats.jitter, 6) if stats else 0.0,
         }
+
+    def _repaired(self, data: bytes, now_s: float, behind: bool) -> list[bytes]:
+        if self._repairer is None:
+            return [data]
+        started_s = monotonic()
+        try:
+            out = self._repairer.feed(data, now_s, hurry=behind or started_s < self._rests_until_s)
+        except Exception as error:  # a call is better unrepaired than silent
+            self._loop.notice("repair", f"a stream is no longer repaired, after {error!r}")
+            self._repairer = None
+            return [data]
+        if len(out) > 1:
+            owed_s = (monotonic() - started_s) / _LARGEST_SHARE
+            self._rests_until_s = max(self._rests_until_s, started_s - _CREDIT_S) + owed_s
+        return out
 
     def _admits(self, peer: Peer, source: Address, data: bytes, now_s: float) -> bool:
         if self.awaits_answer or peer.admits(source, data, now_s):

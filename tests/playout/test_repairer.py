@@ -1,10 +1,15 @@
 """`plc.Repairer` on datagrams, with no clock."""
 
+import gc
+import math
 import random
+import sys
 
+import numpy as np
 import pytest
 
 import plc
+from plc.errors import InputError
 from tests.playout.network import rms, vowel
 from transports.codecs import pcm
 from transports.rtp import header
@@ -59,3 +64,171 @@ def test_a_long_hole_encrypted_audio_and_rubbish_are_left_alone():
     for datagrams, lost in ((sent, range(20, 25)), (secret, [20]), (rubbish, [])):
         came = [k for k in range(60) if k not in lost]
         assert feed(plc.Repairer(), datagrams, came) == [[datagrams[k]] for k in came]
+
+
+def packet(sequence, at, payload=None, kind=0, marker=False, ssrc=7):
+    payload = pcm.encode(AUDIO[at % 9000 :][:160], "pcmu") if payload is None else payload
+    return header.serialise((kind, sequence, at, ssrc, payload, marker))
+
+
+def made_among(datagrams, **options):
+    """The packets that are added to a clean start and `datagrams`, all of which must pass."""
+    repairer, made = plc.Repairer(**options), []
+    for step, data in enumerate([packet(k, 160 * k) for k in range(10)] + datagrams):
+        *more, last = repairer.feed(data, step / 50)
+        assert last == data
+        made += [header.parse(each)[:3] for each in more]
+    return made
+
+
+KEY, NOISE = {"payload": b"\1\x0a\0\xa0", "kind": 101}, {"payload": b"\x40", "kind": 13}
+
+
+@pytest.mark.parametrize(
+    ("datagrams", "made"),
+    [
+        pytest.param([packet(11, 1600)], [], id="a lost key beside the audio"),
+        pytest.param(
+            [packet(10, 1600, **KEY), packet(12, 1600, **KEY), packet(13, 2080)],
+            [],
+            id="a lost key in place of the audio",
+        ),
+        pytest.param(
+            [packet(11, 1600, **KEY), packet(12, 1760)], [(0, 10, 1600)], id="audio before a key"
+        ),
+        pytest.param(
+            [packet(10, 1600, **KEY), packet(12, 1760)], [(0, 11, 1600)], id="audio after a key"
+        ),
+        pytest.param([packet(10, 2240, marker=True)], [], id="a pause"),
+        pytest.param([packet(11, 1760, marker=True)], [], id="lost comfort noise"),
+        pytest.param([packet(10, 1600, **NOISE), packet(12, 1920)], [], id="a loss in a pause"),
+        pytest.param([packet(9000, 5), packet(9001, 165)], [], id="a restart"),
+        pytest.param(
+            [packet(9000, 5), packet(9001, 165), packet(9003, 485)],
+            [(0, 9002, 325)],
+            id="a hole after a restart",
+        ),
+        pytest.param([packet(11, 1760, ssrc=8)], [], id="another SSRC"),
+        pytest.param(
+            [packet(3, 0, ssrc=8), packet(11, 1760)], [(0, 10, 1600)], id="two SSRCs at once"
+        ),
+        pytest.param([packet(11, 1760, kind=8)], [], id="a change of codec"),
+        pytest.param(
+            [packet(10, 1600, bytes(33), 3), packet(11, 1760)], [], id="a foreign payload"
+        ),
+        pytest.param([packet(9, 1440), packet(10, 1600)], [], id="a duplicate"),
+        pytest.param(
+            [packet(14, 2240)], [(0, k, 160 * k) for k in range(10, 14)], id="the longest gap"
+        ),
+    ],
+)
+def test_only_lost_audio_is_made(datagrams, made):
+    assert made_among(datagrams) == made
+
+
+def test_the_longest_gap_is_the_callers():
+    assert made_among([packet(11, 1760)], longest_gap_ms=0) == []
+    assert len(made_among([packet(16, 2560)], longest_gap_ms=120)) == 6
+
+
+def test_a_made_packet_has_none_of_its_neighbours_extras():
+    def dressed(data):
+        extras = b"csrc" + b"\xbe\xde\0\1" + b"\x10\x7f\0\0"
+        return b"\xb1" + data[1:12] + extras + data[12:] + b"\0\2"
+
+    sent, came = stream(), [k for k in range(30) if k != 20]
+    outs = feed(plc.Repairer(), list(map(dressed, sent)), came)
+    assert outs[20] == [feed(plc.Repairer(), sent, came)[20][0], dressed(sent[21])]
+
+
+def test_stereo_in_packets_of_one_millisecond():
+    time_s = np.arange(48 * 600)[:, None] / 48_000
+    audio = 0.3 * np.sin(2 * np.pi * np.array([440, 660]) * time_s)
+    payloads = [pcm.encode(each, "s24be") for each in np.split(audio, 600)]
+    repairer = plc.Repairer(payload_types={96: "L24/48000/2"})
+    for k in (*range(590), 593):
+        out = repairer.feed(packet(k, 48 * k, payloads[k], 96), k / 1000)
+    fill = pcm.decode(b"".join(each[12:] for each in out[:3]), "s24be", 2)
+    assert rms(fill - audio[48 * 590 : 48 * 593]) < 0.02
+
+
+def test_a_codec_that_is_not_repaired_is_still_named_and_counted():
+    repairer = plc.Repairer()
+    for k in (*range(100), *range(102, 120), 119):
+        assert len(repairer.feed(packet(k, 160 * k, bytes(33), 3), k / 50)) == 1
+    stats = repairer.stats
+    assert (stats.codec, stats.packets_received, stats.packets_lost) == ("GSM/8000", 119, 2)
+    assert (stats.packets_duplicated, stats.packets_repaired) == (1, 0)
+
+
+def test_jitter_is_that_of_rfc_3550():
+    repairer = plc.Repairer()
+    for k in range(300):
+        repairer.feed(packet(k, 160 * k), k / 50 + 0.004 * (k % 2))
+    assert repairer.stats.jitter == pytest.approx(0.004)
+
+
+def test_a_caller_may_reuse_its_buffer():
+    repairer, buffer, sent = plc.Repairer(), bytearray(172), stream()
+    came = [k for k in range(30) if k != 20]
+    outs = []
+    for step, k in enumerate(came):
+        buffer[:] = sent[k]
+        outs.append(repairer.feed(memoryview(buffer), step / 50))
+    assert outs == feed(plc.Repairer(), sent, came)
+
+
+@pytest.mark.parametrize(("datagram", "now_s"), [("text", 0.0), (b"", math.nan), (b"", None)])
+def test_a_callers_mistake_is_named(datagram, now_s):
+    with pytest.raises(InputError, match=r"datagram has type|now_s is"):
+        plc.Repairer().feed(datagram, now_s)
+
+
+def unruly(draw, count):
+    """One sender's packets, with everything that senders and networks do to them."""
+    sequence, at, kind, ssrc, size, held = 65_000, 2**32 - 9000, 0, 7, 160, []
+    for _ in range(count):
+        luck = draw.random()
+        sequence, at = sequence + 1, at + size
+        if luck < 0.01:
+            sequence, at = draw.choice([(sequence, at + 8000), (draw.getrandbits(16), 0)])
+        elif luck < 0.02:
+            kind, ssrc = draw.choice([0, 0, 8, 3, 10, 96]), draw.choice([7, draw.randrange(20)])
+            size = draw.choice([160, 160, 80, 4])
+        payload = bytes(draw.choices(b"\x10\x20\x90\xa0", k=size * {10: 4, 96: 2}.get(kind, 1)))
+        data = packet(sequence, at, payload, kind, ssrc=ssrc)
+        if luck > 0.99:
+            data = packet(sequence, at, **draw.choice([KEY, NOISE]), ssrc=ssrc)
+        elif luck > 0.98:
+            data = bytes([draw.getrandbits(8)]) + data[1 : draw.randrange(len(data))]
+        if 0.5 < luck < 0.505:
+            held.append(data)
+        elif not 0.6 < luck < 0.64:
+            yield data
+        if held and draw.random() < 0.3:
+            yield held.pop()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_whatever_comes_passes_unless_it_was_made_and_reading_late_changes_nothing(seed):
+    lazy, eager = (plc.Repairer(payload_types={96: "L16/16000"}) for _ in range(2))
+    made = set()
+    for step, data in enumerate(unruly(random.Random(seed), 1500)):
+        out = lazy.feed(data, step / 50)
+        assert out == eager.feed(data, step / 50) and eager.stats.packets_lost >= 0
+        assert out[-1:] == [data] or data[2:12] in made
+        new = [each[2:12] for each in out if each != data]
+        assert made.isdisjoint(new)
+        made.update(new)
+    assert lazy.stats == eager.stats and lazy.stats.packets_repaired == len(made) > 10
+
+
+def test_memory_does_not_grow_with_time_or_with_senders():
+    repairer, levels = plc.Repairer(), []
+    for batch in range(3):
+        for k in range(4000 * batch, 4000 * (batch + 1)):
+            repairer.feed(packet(k + k // 3, 160 * k, bytes(160)), k / 50)
+            repairer.feed(packet(k, 0, bytes(160), ssrc=k), k / 50) if k % 10 == 0 else None
+        gc.collect()
+        levels.append(sys.getallocatedblocks())
+    assert levels[2] - levels[1] < 2000 and len(repairer.stats.repaired_by_ssrc) == 8

@@ -9,7 +9,7 @@ import numpy as np
 
 from plc.cli.main import build_parser
 from plc.cli.proxy import make_config
-from plc.proxy import loop
+from plc.proxy import leg, loop
 from plc.proxy.calls import Calls
 from plc.proxy.control import Control
 from plc.proxy.gateway import Gateway
@@ -92,6 +92,7 @@ class Rig(ExitStack):
         self._cookies = itertools.count()
         monkeypatch.setattr(loop, "time", self)
         monkeypatch.setattr(loop, "BEHIND_S", math.inf)
+        monkeypatch.setattr(leg, "monotonic", self.monotonic)
         config = make_config(build_parser("proxy").parse_args(["proxy", *map(str, words)]))
         self.loop = loop.Loop(self.notices.append)
         self.callback(self.loop.close)

@@ -118,6 +118,21 @@ def test_a_proxy_that_is_behind_forwards_and_skips_the_repair(phones, monkeypatc
     assert phones[0].rig.calls.report()["totals"]["repairs_skipped"] == 1
 
 
+def test_a_stream_whose_repairs_take_too_long_loses_only_its_own(phones, monkeypatch):
+    alice, bob = phones
+    feed = Repairer.feed
+
+    def slow(*args, **options):
+        out = feed(*args, **options)
+        alice.rig.now_s += 0.2 * (len(out) > 1)
+        return out
+
+    alice.rig.now_s += 10
+    monkeypatch.setattr(Repairer, "feed", slow)
+    made = len(say(alice, bob, range(61), lost=range(5, 60, 2))) - 33
+    assert 3 <= made <= 6 and len(say(bob, alice)) == 20
+
+
 def test_a_fault_in_a_repair_costs_the_call_no_packet(phones, monkeypatch):
     monkeypatch.setattr(Repairer, "feed", lambda *_, **__: 1 / 0)
     assert say(*phones, lost=()) == list(range(20))
