@@ -36,35 +36,55 @@ def speech(corpus: Path) -> list[bytes]:
     return [data[start : start + SIZE] for start in range(0, len(data) - SIZE, SIZE)]
 
 
-def drain(link: socket.socket) -> int:
-    count = 0
+def drain(link: socket.socket, heard: list[bytes]) -> None:
     with suppress(BlockingIOError):
-        while link.recv(2048):
-            count += 1
-    return count
+        while True:
+            heard.append(link.recv(2048))
+
+
+def spoken(payloads: list[bytes], call: int, calls: int, packets: int) -> list[bytes]:
+    return [payloads[(call * len(payloads) // calls + k) % len(payloads)] for k in range(packets)]
+
+
+def talk(
+    payloads: list[bytes], lost: list[list[bool]], relays: dict[socket.socket, RelayProcess]
+) -> tuple[list[list[bytes]], float]:
+    """Send the same calls to each relay. Returns what each sent on, and our worst lateness."""
+    calls, packets = len(lost), len(lost[0])
+    phases_s = np.sort(np.random.default_rng(0).uniform(0, PACKET_S, calls)).tolist()
+    voices = [spoken(payloads, call, calls, packets) for call in range(calls)]
+    ports = {link: parse_endpoint(relay.url).port for link, relay in relays.items()}
+    heard, start_s, worst_wake_s = [[] for _ in relays], time.monotonic(), 0.0
+    for index in range(packets):
+        for call, phase_s in enumerate(phases_s):
+            wait_s = start_s + index * PACKET_S + phase_s - time.monotonic()
+            worst_wake_s = max(worst_wake_s, -wait_s)
+            if wait_s > 0.0005:
+                time.sleep(wait_s)
+            if not lost[call][index]:
+                packet = header.RtpPacket(0, index, index * SIZE, call, voices[call][index])
+                for link, port in ports.items():
+                    link.sendto(header.serialise(packet), ("127.0.0.1", port))
+        for link, datagrams in zip(relays, heard, strict=True):
+            drain(link, datagrams)
+    return heard, worst_wake_s
+
+
+def relay_to(link: socket.socket, *words: object, **options) -> RelayProcess:
+    ends = ("--from", "rtp://:0", "--to", f"rtp://:{link.getsockname()[1]}", "--idle-exit", 0.5)
+    return RelayProcess(*ends, "--multi", *words, **options)
 
 
 def holds(payloads: list[bytes], calls: int, workers: int, seconds: float) -> bool:
     packets = round(seconds / PACKET_S)
-    phases_s = np.sort(np.random.default_rng(0).uniform(0, PACKET_S, calls)).tolist()
     lost = [loss_flags(packets, LOSS, seed=call).tolist() for call in range(calls)]
-    with udp.listen(parse_endpoint("rtp://:0")) as link:
-        ends = ("--from", "rtp://:0", "--to", f"rtp://:{link.getsockname()[1]}", "--idle-exit", 0.3)
-        with RelayProcess(*ends, "--multi", "--max-streams", calls, "--workers", workers) as relay:
-            address, heard = ("127.0.0.1", parse_endpoint(relay.url).port), 0
-            cpu_s, start_s, worst_wake_s = relay.cpu_s(), time.monotonic(), 0.0
-            for index in range(packets):
-                for call, phase_s in enumerate(phases_s):
-                    wait_s = start_s + index * PACKET_S + phase_s - time.monotonic()
-                    worst_wake_s = max(worst_wake_s, -wait_s)
-                    if wait_s > 0.0005:
-                        time.sleep(wait_s)
-                    if not lost[call][index]:
-                        payload = payloads[(call * len(payloads) // calls + index) % len(payloads)]
-                        packet = header.RtpPacket(0, index, index * SIZE, call, payload)
-                        link.sendto(header.serialise(packet), address)
-                heard += drain(link)
-            cpu_s = relay.cpu_s() - cpu_s
+    with (
+        udp.listen(parse_endpoint("rtp://:0")) as link,
+        relay_to(link, "--max-streams", calls, "--workers", workers) as relay,
+    ):
+        cpu_s = relay.cpu_s()
+        [datagrams], worst_wake_s = talk(payloads, lost, {link: relay})
+        cpu_s, heard = relay.cpu_s() - cpu_s, len(datagrams)
     totals = relay.stats["totals"]
     late = totals["missed_deadlines"] / (calls * packets)
     fallback = totals["fallback_fills"] / (totals["model_fills"] + totals["fallback_fills"])

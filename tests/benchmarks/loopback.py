@@ -14,11 +14,11 @@ PLC = [sys.executable, "-m", "plc"]
 class RelayProcess:
     """`url` is where it listens. After the block it has exited, and `stats` is its report."""
 
-    def __init__(self, *words: object) -> None:
+    def __init__(self, *words: object, **options) -> None:
         self._folder = tempfile.TemporaryDirectory()
         self._stats = Path(self._folder.name) / "stats.json"
         command = [*PLC, "relay", *map(str, words), "--stats", self._stats]
-        self._child = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        self._child = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options)
         line = self._child.stderr.readline()
         if not line.startswith("{"):
             sys.exit(line)
@@ -27,8 +27,8 @@ class RelayProcess:
 
     def cpu_s(self) -> float:
         """The CPU time of the relay and its workers so far, from Linux's /proc."""
-        rows = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2] for pid in self._pids)
-        return sum(sum(map(int, row.split()[11:13])) for row in rows) / os.sysconf("SC_CLK_TCK")
+        threads = [each for pid in self._pids for each in Path(f"/proc/{pid}/task").iterdir()]
+        return sum(int((each / "schedstat").read_text().split()[0]) for each in threads) / 1e9
 
     def __enter__(self) -> "RelayProcess":
         return self

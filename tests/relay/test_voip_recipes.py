@@ -9,8 +9,18 @@ from contextlib import ExitStack
 
 import numpy as np
 import pytest
+import soundfile
 
-from tests.relay.rig import Peer, Process, clip, free_port, is_listening_on_udp, read, wait_for
+from tests.relay.rig import (
+    Peer,
+    Process,
+    assert_concealed,
+    clip,
+    free_port,
+    is_listening_on_udp,
+    read,
+    wait_for,
+)
 from tests.support import PLC, ROOT, need, need_program
 from transports.codecs import pcm
 
@@ -52,20 +62,21 @@ def test_a_real_receiver_hears_a_real_sender_with_the_dropped_packets_filled(
     clip(tmp_path / "talk.wav", 2, rate, channels)
     relay_line, receiver_line, sender_line = RECIPES[title].splitlines()
     ports, dropped = {5004: 0, 5006: free_port()}, []
-    relay = start("relay.log", relay_line, ports)
+    # With a fixed delay that a busy machine does not overrun, every sample has its place.
+    relay = start("relay.log", f"{relay_line} --delay-ms 800", ports)
     relay_url = relay.ready()["from"]
     receiver = start("receiver.log", receiver_line, ports)
     wait_for(lambda: is_listening_on_udp(ports[5006]))
 
     def pass_most_on(peer, data):
         if len(peer.packets) in range(25, 95, 10):
-            dropped.append(data)
+            dropped.append(len(peer.packets) - 1)
         else:
             peer.send(data, relay_url)
 
     with Peer(free_port(), pass_most_on) as network:
         start("sender.log", sender_line, {5004: network.port}).wait()
-        time.sleep(0.8)
+        time.sleep(1.5)
     receiver.stop(allowed=(0, 255))  # ffmpeg's status after Ctrl-C
     relay.stop()
 
@@ -73,20 +84,10 @@ def test_a_real_receiver_hears_a_real_sender_with_the_dropped_packets_filled(
     assert totals["packets_lost"] == len(dropped) == 7
     assert totals["packets_received"] == len(network.packets) - 7
     heard = read(tmp_path / "heard.wav")
+    assert soundfile.info(tmp_path / "heard.wav").samplerate == rate
     sent = [pcm.decode(packet.payload, encoding, channels) for packet in network.packets]
-    # A fade may follow a gap, and the delay may adapt by splices on a busy machine.
-    exact, everything = 0, (heard + 0.0).tobytes()
-    for audio in sent:
-        exact += (audio[len(audio) // 2 :] + 0.0).tobytes() in everything
-    assert exact > 0.6 * len(sent)
-    levels = heard[: int(1.8 * rate), 0].reshape(-1, rate // 500).std(axis=1)
-    assert np.mean(levels < 1e-3) < 0.25 * 7 * len(sent[0]) / (1.8 * rate) + _stalled(totals, sent)
-
-
-def _stalled(totals, sent):
-    """The share that was concealed because the machine itself held packets up."""
-    extra = totals["concealed_samples"] - 7 * len(sent[0])
-    return max(extra, 0) / sum(map(len, sent))
+    lost = np.repeat(np.isin(np.arange(len(sent)), dropped), list(map(len, sent)))
+    assert_concealed(heard[: 2 * rate], np.concatenate(sent), lost, 1, rate)
 
 
 def test_ffmpeg_sends_headerless_zeromq(start, tmp_path):

@@ -1,12 +1,17 @@
+import signal
 import socket
 import stat
+import subprocess
 import sys
 import time
+from contextlib import ExitStack
 
 import pytest
 import zmq
 import zmq.auth
 
+from tests.relay.rig import wait_for
+from tests.support import ROOT, need, need_program
 from transports import udp
 from transports.endpoint import parse_endpoint
 from transports.errors import TransportError
@@ -140,3 +145,80 @@ def test_key_files_are_private_never_overwritten_and_shared_with_pyzmq(tmp_path)
         public.write_text(f'public-key = "{damaged}"')
         with pytest.raises(TransportError, match="damaged"):
             load_keys(str(secret), [str(public)])
+
+
+def test_a_sender_keeps_no_stale_audio_for_a_receiver_that_has_gone():
+    said = []
+    with Subscriber(ANY_PORT) as first, Publisher(parse_endpoint(first.url)) as publisher:
+        publisher.notify = said.append
+        first.subscribe()
+        assert meet(publisher, first)
+        first.close()
+        wait_for(lambda: publisher.send(b"stale") or said)
+        for _ in range(500):
+            publisher.send(b"stale")
+        with Subscriber(parse_endpoint(first.url)) as second:
+            second.subscribe()
+            assert meet(publisher, second)
+            publisher.send(b"fresh")
+            assert gather(second, 1) == [b"fresh"]
+    assert publisher.dropped == {"unsent": 501} and ["has gone" in each for each in said] == [True]
+
+
+def test_a_peer_that_vanishes_without_a_goodbye_is_noticed(monkeypatch):
+    monkeypatch.setattr("transports.zeromq.sockets._PING_MS", 100)
+    monkeypatch.setattr("transports.zeromq.sockets._SILENCE_MS", 500)
+    script = "import sys, zmq\ns = zmq.Context().socket(zmq.SUB)\ns.subscribe(b'')\n"
+    script += "s.connect(sys.argv[1])\nwhile s.recv(): pass"
+    with (
+        Publisher(ANY_PORT, listen=True) as publisher,
+        subprocess.Popen([sys.executable, "-c", script, publisher.url]) as peer,
+    ):
+        try:
+            assert publisher.wait_for_subscriber(b"", 30)
+            peer.send_signal(signal.SIGSTOP)  # its kernel still takes what we send
+            wait_for(lambda: publisher.send(b"audio") or publisher.dropped, 10)
+        finally:
+            peer.kill()
+
+
+@pytest.mark.parametrize("others", [0, 1])
+def test_drops_to_a_stalled_subscriber_are_counted_and_spare_the_others(others, monkeypatch):
+    monkeypatch.setattr("transports.zeromq.sockets._QUEUE_MESSAGES", 10)
+    with ExitStack() as stack:
+        publisher = stack.enter_context(Publisher(ANY_PORT, listen=True))
+        where = parse_endpoint(publisher.url)
+        stalled, *healthy = [
+            stack.enter_context(Subscriber(where, listen=False)) for _ in range(1 + others)
+        ]
+        for each in (stalled, *healthy):
+            each.subscribe()
+        wait_for(lambda: meet(publisher, stalled) and publisher._subscriptions.total() > others)
+        for _ in range(200):
+            publisher.send(bytes(200_000))
+            assert all(len(gather(each, 1)) == 1 for each in healthy)
+        unsent = publisher.dropped["unsent"]
+        taken = len(gather(stalled, 200, timeout_s=0.5))
+    assert taken < 200 and (unsent >= 1 if others else unsent == 200 - taken)
+
+
+MULTICAST = """
+import socket, sys
+from transports import udp
+from transports.endpoint import parse_endpoint
+group = parse_endpoint(sys.argv[1])
+with udp.listen(group) as one, udp.listen(group) as two:
+    sender, address = udp.dial(parse_endpoint("rtp://239.69.1.1:5004"))
+    udp.send(sender, b"audio", address)
+    print([data for link in (one, two) for data, _, _ in udp.receive(link, 5)])
+"""
+
+
+@pytest.mark.parametrize("host", ["239.69.1.1", "239.69.1.1%lo"])
+def test_a_multicast_group_is_joined(host):
+    isolated = [need_program("unshare"), "--map-root-user", "--net", "sh", "-ec"]
+    need(subprocess.run([*isolated, "true"]).returncode == 0, "a network namespace")
+    setup = f"{need_program('ip')} link set lo up multicast on; ip route add 224.0.0.0/4 dev lo"
+    command = [*isolated, f'{setup}; exec "$@"', "sh", sys.executable, "-c", MULTICAST]
+    heard = subprocess.check_output([*command, f"rtp://{host}:5004"], text=True, cwd=ROOT)
+    assert heard == "[b'audio', b'audio']\n"

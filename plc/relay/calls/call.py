@@ -55,11 +55,8 @@ class Call:
         switch, leg = self.switch, self._playing
         self._last_packet_s = message.arrival_s
         switch.push(message)
-        if switch.ignored >= _IGNORED_PACKETS_TO_TELL and not self._told_of_rival:
-            self._told_of_rival = True
-            self._notify(
-                "a second sender is ignored while the first is live; give --multi for both"
-            )
+        if switch.ignored:
+            self._tell_of_rival()
         if self._sink.paced:
             # A sender may run far ahead. With no real clock, its call can do the same.
             while self._virtual and switch.streams and switch.streams[-1].buffer.half_full:
@@ -120,11 +117,17 @@ class Call:
     def title(self) -> str:
         return stream_title(self._playing.first) if self._playing else "a call"
 
+    def _tell_of_rival(self) -> None:
+        if self.switch.ignored >= _IGNORED_PACKETS_TO_TELL and not self._told_of_rival:
+            self._told_of_rival = True
+            self._notify("a second sender was ignored while the first was live; give --multi")
+
     def _run_ahead(self) -> None:
         now_s = self.due_s if self.due_s < math.inf else self._last_packet_s
         self.service(lambda: now_s)
 
     def _end(self, leg: Leg) -> None:
+        self._tell_of_rival()
         self._retire(leg.retire())
         if leg is self._playing:
             self._sink.end(leg.expired)
