@@ -139,7 +139,8 @@ class Filler:
 
     def _engine_at_present(self) -> Concealer:
         if self._unseen:
-            self._concealer.process(join(self._unseen).audio)
+            audio = join(self._unseen).audio
+            self._concealer.process(audio[-self._most_unseen :] if self._lazy else audio)
             self._unseen.clear()
             self._unseen_samples = 0
         return self._concealer

@@ -27,6 +27,7 @@ _REMEMBERED_REPAIRS = 1024
 _MAX_UNREAD = 64  # more would save little, and delay the repair that has to read them first
 _FIRST_FORMAT = AudioFormat(8000, 1, "pcmu")  # until a stream's audio shows its own
 _sequence_and_ssrc = struct.Struct(">2xH4xI").unpack_from
+_kind_and_timestamp = struct.Struct(">H2xI").unpack_from
 
 
 @dataclass(kw_only=True)
@@ -116,6 +117,8 @@ class Repairer:
             return
         unread, self._unread = self._unread, []
         stream = next(reversed(self._streams.values()))
+        if stream.read_steady_run(unread):
+            return
         for datagram, arrival_s in unread:
             try:
                 stream.read(header.parse(datagram), arrival_s)
@@ -158,6 +161,15 @@ class _RepairedStream:
         self.repaired = 0
         self._begin(_FIRST_FORMAT)
 
+    def _begin(self, form: AudioFormat) -> None:
+        shared, self._format = self._shared, form
+        self._timeline = Timeline(form.sample_rate, shared.counted)
+        self._filler = Filler(form, shared.settings, shared.counted, lazy=True)
+        self._last: Entry | None = None  # all before it is settled
+        self._last_type = -1
+        self._waiting: list[tuple[Entry, int]] = []  # behind an open hole, with payload types
+        self._depth = self._reordered_at = 0
+
     def read(self, packet: header.RtpPacket, now_s: float) -> None:
         messages = self._depacketizer.read(packet, now_s)
         message = messages[-1] if messages else self._without_audio(packet, now_s)
@@ -171,6 +183,27 @@ class _RepairedStream:
                 self._hear(entry, packet.payload_type)
             else:
                 self._take_out_of_turn(entry, top, packet.payload_type)
+
+    def read_steady_run(self, run: list[tuple[bytes, float]]) -> bool:
+        """Read consecutive packets as one, if they are just more of the last one's kind of PCM."""
+        last, codec = self._last, self._filler.codec
+        if last is None or last.sequence != self._timeline.top or codec.stateful:
+            return False
+        before, (datagrams, arrivals_s) = last.message, zip(*run, strict=True)
+        size, step, at = len(before.payload or b""), before.samples, before.timestamp
+        if not step or not self._depacketizer.takes_as_plain(size):
+            return False
+        kind = 0x8000 | self._last_type  # version 2, with no marker, padding, extension or CSRC
+        for datagram in datagrams:
+            at = (at + step) & 0xFFFFFFFF
+            if _kind_and_timestamp(datagram) != (kind, at) or len(datagram) != 12 + size:
+                return False
+        payload = b"".join([datagram[12:] for datagram in datagrams])
+        common = (before.sequence + len(run)) & 0xFFFF, at, before.stream_id, before.format
+        self._filler.hear(Message(*common, payload, step * len(run)))
+        newest = Message(*common, payload[-size:], step, arrivals_s[-1])
+        self._last = self._timeline.place_run(newest, arrivals_s)
+        return True
 
     def repair(self, hurry: bool) -> list[bytes]:
         """The packets for the holes that have been open for long enough."""
@@ -213,15 +246,6 @@ class _RepairedStream:
         return Message(
             packet.sequence, packet.timestamp, packet.ssrc, self._format, arrival_s=now_s
         )
-
-    def _begin(self, form: AudioFormat) -> None:
-        shared, self._format = self._shared, form
-        self._timeline = Timeline(form.sample_rate, shared.counted)
-        self._filler = Filler(form, shared.settings, shared.counted, lazy=True)
-        self._last: Entry | None = None  # all before it is settled
-        self._last_type = -1
-        self._waiting: list[tuple[Entry, int]] = []  # behind an open hole, with payload types
-        self._depth = self._reordered_at = 0
 
     def _hear(self, entry: Entry, payload_type: int) -> None:
         self._last = entry

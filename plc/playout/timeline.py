@@ -5,6 +5,7 @@ sequence number and audio is placed by timestamp. Both wrap, and both jump when 
 the arrival time tells a jump from a real pause.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from plc.playout.stats import ReceiverStats
@@ -66,6 +67,21 @@ class Timeline:
             return self._admit(message, self.top + 1, newest.end)
         self._stats.packets_received += not (message.lost is True or message.is_marker)
         return self._place(message)
+
+    def place_run(self, last: Message, arrivals_s: Sequence[float]) -> Entry:
+        """Place packets that are all like the newest one and follow it exactly, up to `last`."""
+        assert self._newest is not None and self._transit_s is not None
+        position, before_s, jitter = self._newest.position, self._transit_s, self._stats.jitter
+        samples, rate = last.samples, self._rate
+        for arrival_s in arrivals_s[:-1]:
+            position += samples
+            transit_s = arrival_s - position / rate
+            jitter += (abs(transit_s - before_s) - jitter) / 16
+            before_s = transit_s
+        self._stats.jitter, self._transit_s = jitter, before_s
+        self._stats.packets_received += len(arrivals_s)
+        self.top += len(arrivals_s) - 1
+        return self._admit(last, self.top + 1, position + samples)[0]
 
     @property
     def following(self) -> int | None:

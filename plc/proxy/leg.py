@@ -5,7 +5,7 @@ from collections import Counter
 from time import monotonic
 from typing import Any
 
-from plc.playout.repairer import Repairer
+from plc.playout.repairer import Repairer, RepairerStats
 from plc.proxy.config import ProxyConfig
 from plc.proxy.loop import Loop
 from plc.proxy.peer import Peer
@@ -57,8 +57,10 @@ class Leg:
         if payloads == self._payloads:
             return
         if self._repairer:
-            self._earlier, self._codec = self._repair_counters(), self._repairer.stats.codec
-            self._earlier_repairs = Counter(dict(self._repairs().most_common(_REMEMBERED_SOURCES)))
+            stats = self._repairer.stats
+            self._earlier, self._codec = self._repair_counters(stats), stats.codec
+            repairs = self._repairs(stats).most_common(_REMEMBERED_SOURCES)
+            self._earlier_repairs = Counter(dict(repairs))
         self._payloads, self._repairer = payloads, None
         if payloads is not None:
             self._repairer = Repairer(
@@ -68,16 +70,27 @@ class Leg:
             )
 
     def on_rtp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
+        """Nearly all of a proxy's work passes here, so the usual packet makes few calls."""
         peer, other = self.rtp, self.other
         if source != peer.source and not self._admits(peer, source, data, now_s):
             return
         peer.heard_s, peer.latest = now_s, data
-        if data[1:2] >= b"\xc0" and is_rtcp(data) and "RTP" in self.protocol:
-            out = [self._corrected(data)]
-        else:
-            self.packets += 1
-            self.bytes += len(data)
-            out = self._repaired(data, now_s, behind)
+        if len(data) > 1 and data[1] >= 192 and is_rtcp(data) and "RTP" in self.protocol:
+            self._send([self._corrected(data)], other.pair.rtp, other.rtp.destination)
+            return
+        self.packets += 1
+        self.bytes += len(data)
+        out = [data]
+        if self._repairer:
+            started_s = monotonic()
+            try:
+                out = self._repairer.feed(data, now_s, hurry=behind or now_s < self._rests_until_s)
+            except Exception as error:  # a call is better unrepaired than silent
+                self._loop.notice("repair", f"a stream is no longer repaired, after {error!r}")
+                self._repairer = None
+            if len(out) > 1:
+                owed_s = (monotonic() - started_s) / _LARGEST_SHARE
+                self._rests_until_s = max(self._rests_until_s, now_s - _CREDIT_S) + owed_s
         self._send(out, other.pair.rtp, other.rtp.destination)
 
     def on_rtcp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
@@ -90,33 +103,18 @@ class Leg:
         """The figures of what this phone has sent."""
         source = self.rtp.source or self.rtp.destination
         destination = self.other.rtp.destination or self.other.rtp.source
-        stats = self._repairer.stats if self._repairer else None
+        stats = self._repairer.stats if self._repairer else RepairerStats()
         return {
             "media": self.kind,
             "protocol": self.protocol,
             "from": source and join_host_port(*source),
             "port": self.pair.port,
             "to": destination and join_host_port(*destination),
-            "codec": (stats and stats.codec) or self._codec,
+            "codec": stats.codec or self._codec,
             "packets_received": self.packets,
-            **self._repair_counters(),
-            "jitter": round(stats.jitter, 6) if stats else 0.0,
+            **self._repair_counters(stats),
+            "jitter": round(stats.jitter, 6),
         }
-
-    def _repaired(self, data: bytes, now_s: float, behind: bool) -> list[bytes]:
-        if self._repairer is None:
-            return [data]
-        started_s = monotonic()
-        try:
-            out = self._repairer.feed(data, now_s, hurry=behind or started_s < self._rests_until_s)
-        except Exception as error:  # a call is better unrepaired than silent
-            self._loop.notice("repair", f"a stream is no longer repaired, after {error!r}")
-            self._repairer = None
-            return [data]
-        if len(out) > 1:
-            owed_s = (monotonic() - started_s) / _LARGEST_SHARE
-            self._rests_until_s = max(self._rests_until_s, started_s - _CREDIT_S) + owed_s
-        return out
 
     def _admits(self, peer: Peer, source: Address, data: bytes, now_s: float) -> bool:
         if self.awaits_answer or peer.admits(source, data, now_s):
@@ -141,15 +139,12 @@ class Leg:
         other = self.other
         if other._repairer is None:
             return report
-        expected = other.packets + other._repair_counters()["packets_lost"]
-        return self._restorer.correct(report, other._repairs(), expected)
+        stats = other._repairer.stats
+        expected = other.packets + other._repair_counters(stats)["packets_lost"]
+        return self._restorer.correct(report, other._repairs(stats), expected)
 
-    def _repairs(self) -> Counter[int]:
-        present = self._repairer.stats.repaired_by_ssrc if self._repairer else {}
-        return self._earlier_repairs + Counter(present)
+    def _repairs(self, stats: RepairerStats) -> Counter[int]:
+        return self._earlier_repairs + Counter(stats.repaired_by_ssrc)
 
-    def _repair_counters(self) -> dict[str, int]:
-        if self._repairer is None:
-            return self._earlier
-        stats = self._repairer.stats
+    def _repair_counters(self, stats: RepairerStats) -> dict[str, int]:
         return {name: count + getattr(stats, name) for name, count in self._earlier.items()}

@@ -14,8 +14,10 @@ from transports.rtp.header import MAX_DATAGRAM_BYTES
 # in every burst of loss; more would let one call's repairs delay the others' audio.
 BEHIND_S = 0.02
 # Waking up costs more than forwarding a packet. So above this many datagrams a second, the loop
-# rests whenever it has caught up, which trades that much delay for about half of its CPU time.
+# rests whenever it has caught up, which trades that much delay for CPU time.
 _BUSY_PER_S, _REST_S = 2000, 0.001
+# For this long after the loop has caught up, a datagram is too young to be worth asking its age.
+_FRESH_S = 0.002
 _REPEAT_NOTICE_S = 60.0
 
 # Takes a datagram, its source, when it came, and whether the loop is behind.
@@ -28,7 +30,7 @@ class Loop:
     def __init__(self, notify: Callable[[str], None]) -> None:
         self.dropped = Counter[str]()
         self._notify = notify
-        self._is_busy = False
+        self._is_busy, self._fresh_until_s = False, 0.0
         self._noticed_s: dict[str, float] = {}
         self._handlers: dict[int, tuple[socket.socket, Handler]] = {}
         # `selectors` would serve too, at the cost of several more Python calls for each packet.
@@ -50,6 +52,7 @@ class Loop:
             count = self.step(0 if self._is_busy else stop_s - now_s)
             handled += count
             if self._is_busy and not count:
+                self._fresh_until_s = now_s + _FRESH_S
                 time.sleep(_REST_S)
         self._is_busy = handled > _BUSY_PER_S * seconds
 
@@ -57,16 +60,20 @@ class Loop:
         """Read once from each socket that is ready, so that a flood on one starves no other."""
         ready = self._poller.poll(timeout_s * self._ticks_per_s)
         for number, _ in ready:
+            now_s, age_s = time.monotonic(), 0.0
             try:
                 link, handler = self._handlers[number]
-                data, source, age_s = udp.read(link)
+                if now_s < self._fresh_until_s:
+                    data, source = link.recvfrom(MAX_DATAGRAM_BYTES + 1)
+                else:
+                    data, source, age_s = udp.read(link)
             except (KeyError, OSError):  # its call ended earlier in this round
                 continue
             if len(data) > MAX_DATAGRAM_BYTES:
                 self.dropped["oversized"] += 1
                 continue
             try:
-                handler(data, source[:2], time.monotonic() - age_s, age_s > BEHIND_S)
+                handler(data, source[:2], now_s - age_s, age_s > BEHIND_S)
             except Exception as error:  # a fault in one call must not end the others
                 self.dropped["failed"] += 1
                 self.notice("failed", f"a datagram could not be handled: {error!r}")

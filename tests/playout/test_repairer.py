@@ -10,6 +10,7 @@ import pytest
 
 import plc
 from plc.errors import InputError
+from plc.playout.repairer import _RepairedStream
 from tests.playout.network import rms, vowel
 from transports.codecs import pcm
 from transports.rtp import header
@@ -221,6 +222,18 @@ def test_whatever_comes_passes_unless_it_was_made_and_reading_late_changes_nothi
         assert made.isdisjoint(new)
         made.update(new)
     assert lazy.stats == eager.stats and lazy.stats.packets_repaired == len(made) > 10
+
+
+def test_a_steady_run_is_read_just_as_its_packets_would_be(monkeypatch):
+    def results():
+        repairer, draw = plc.Repairer(), random.Random(0)
+        came = [k for k in range(400) if k not in (90, 97, 300)]
+        sent = [packet(65_500 + k, 2**32 - 9000 + 160 * k) for k in range(400)]
+        return [repairer.feed(sent[k], k / 50 + draw.random() / 99) for k in came], repairer.stats
+
+    in_runs = results()
+    monkeypatch.setattr(_RepairedStream, "read_steady_run", lambda *_: False)
+    assert in_runs == results() and in_runs[1].packets_repaired == 3
 
 
 def test_memory_does_not_grow_with_time_or_with_senders():

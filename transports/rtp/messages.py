@@ -77,6 +77,10 @@ class Depacketizer:
         message.starts = starts
         return [message]
 
+    def takes_as_plain(self, payload_bytes: int) -> bool:
+        """Whether audio of this size is known not to be encrypted, and needs no look."""
+        return payload_bytes == self._watch.plain_bytes
+
     def _read_other(self, packet: header.RtpPacket, arrival_s: float) -> list[Message]:
         """Anything but more audio of the type that came last."""
         kind = self._payloads.get(packet.payload_type)
