@@ -3,10 +3,11 @@
     python tests/benchmarks/inpaint_fit.py TRAIN
 
 TRAIN holds speech/ and music/, under permissive licences, and none of the benchmark's clips.
-It needs ffmpeg and torch.
+It needs ffmpeg and torch, and takes about ten minutes.
 """
 
 import argparse
+import io
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.signal import lfilter, resample_poly
 
 from plc.offline.detect import channel, evidence
 
-TAKES, SPLICED_TAKES, TAKE_S = 400, 60, 30
+TAKES, SPLICED_TAKES, COARSE_TAKES, TAKE_S = 400, 40, 100, 30
 EXACT = ("zeros", "dither", "hold")
 KINDS = (*EXACT, "resampled", *CODECS, *CODECS)
 HIDDEN, STEPS, BATCH = (64, 32), 25_000, 1024
@@ -47,6 +48,14 @@ def recordings(paths, samples, rate, rng):
     return np.concatenate(parts)[:samples]
 
 
+def coarse(x, rate, rng):
+    """`x` as telephone and 8-bit files hold it, where quiet sound stands still by itself."""
+    file, subtype = io.BytesIO(), rng.choice(["ULAW", "ALAW", "PCM_U8", "GSM610"])
+    soundfile.write(file, x.clip(-0.99, 0.99), rate, subtype, format="WAV")
+    file.seek(0)
+    return soundfile.read(file, frames=len(x))[0]
+
+
 def examples(train, seed):
     """The features of one take's suspects, and whether each holds a dropout and has its edges."""
     rng = np.random.default_rng(seed)
@@ -62,7 +71,11 @@ def examples(train, seed):
     if source == "drums" or rng.random() < 0.15:
         clean, gaps = clean if source == "drums" else faded_edits(clean, rate, rng), gaps[:0]
     kind = rng.choice(KINDS)
-    if seed >= TAKES:  # a hard edit has one abrupt edge, and is no dropout
+    if seed >= TAKES + SPLICED_TAKES:
+        if source == "speech":
+            clean, gaps, rate = resample_poly(clean, 8000, rate), gaps * 8000 // rate, 8000
+        clean, kind = coarse(clean, rate, rng), rng.choice(["zeros", "hold"])
+    elif seed >= TAKES:  # a hard edit has one abrupt edge, and is no dropout
         pieces = np.array_split(clean, 10 * TAKE_S)
         clean = np.concatenate([pieces[index] for index in rng.permutation(len(pieces))])
         gaps, kind = gaps[:0], "zeros"
@@ -116,7 +129,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("train", type=Path)
     train = parser.parse_args().train
-    takes = [examples(train, seed) for seed in range(TAKES + SPLICED_TAKES)]
+    takes = [examples(train, seed) for seed in range(TAKES + SPLICED_TAKES + COARSE_TAKES)]
     features, labels = map(np.concatenate, zip(*takes, strict=True))
     print(f"{np.nansum(labels[:, 0]):.0f} of {len(labels)} suspects hold a dropout")
     np.savez(evidence.WEIGHTS, **fit(features, labels))

@@ -60,6 +60,13 @@ def test_a_millisecond_is_found_at_any_rate(rate):
     assert marked(audio, "--detect", rate=rate) == [(start, start + rate // 1000, None)]
 
 
+@pytest.mark.parametrize("kind", ["zeros", "hold"])
+def test_a_test_tone_that_resumes_is_no_repeat(kind):
+    tone = harm.to_16_bits(0.4 * np.sin(2 * np.pi * 1000 * np.arange(RATE) / RATE))
+    found = marked(harm.damage(tone, RATE, np.array([[8003, 8200]]), kind, None), "--detect")
+    assert [gap[:2] for gap in found] == [pytest.approx((8003, 8200), abs=1)]
+
+
 def test_192_khz_is_repaired():
     clean, missing = chord(48_000, 192_000), mask(48_000, (24_000, 24_400))
     soundfile.write("in.wav", clean * ~missing, 192_000, "PCM_24")
@@ -76,10 +83,11 @@ def test_192_khz_is_repaired():
         vowel(RATE, RATE),
         np.clip(4 * np.sin(2 * np.pi * 60 * np.arange(RATE) / RATE), -0.9, 0.9),
         np.concatenate([CLEAN, harm.pips(RATE // 10, RATE), CLEAN]),
+        np.floor(vowel(RATE, RATE) * np.sin(np.arange(RATE) / 1000) ** 4 * 128) / 128,
         np.zeros(RATE),
         CLEAN[:1],
     ],
-    ids=["pips", "gated", "fades", "vowel", "clipped", "bleep", "silence", "one sample"],
+    ids=["pips", "gated", "fades", "vowel", "clipped", "bleep", "8 bits", "silence", "one sample"],
 )
 def test_what_is_meant_is_left_alone(audio):
     assert marked(audio, "--detect") == []

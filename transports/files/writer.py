@@ -81,7 +81,7 @@ class AudioWriter:
     def like(cls, path: PathLike, source: AudioReader) -> tuple[Self, list[str]]:
         """A writer with the format and metadata of `source`, and sentences on what it must drop."""
         suffix = Path(path).suffix.lower()
-        same = suffix == source.path.suffix.lower() and suffix in FORMATS
+        same = suffix == source.path.suffix.lower() and source.format not in ("MP3", "OGG")
         wave = suffix == ".wav" and source.format in ("WAVEX", "RF64", "W64")
         container = source.format if same or wave else None
         found = metadata.read(source.path)

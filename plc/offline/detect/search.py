@@ -45,7 +45,7 @@ def dropouts(read: Read, rate: int) -> list[Gap]:
 def dropouts_in(audio: np.ndarray, rate: int, origin: int, least_odds: float) -> list[Gap]:
     """The dropouts of (samples, channels) audio whose first sample is number `origin`."""
     longest = round(MAX_GAP_S * rate)
-    columns = (np.nan_to_num(x, posinf=0, neginf=0, copy=False) for x in map(np.array, audio.T))
+    columns = (np.where(np.isfinite(x), x, 0.0) for x in audio.T)
     finds = [channel.find(x, rate, longest, _SECONDED) for x in columns]
     sure = np.zeros(len(audio), bool)
     for find in (find for each in finds for find in each if find.log_odds >= least_odds):
