@@ -15,6 +15,7 @@ from transports import udp
 from transports.endpoint import Endpoint, join_host_port
 from transports.packet import Address, BadPacket
 from transports.rtp import ng, sdp
+from transports.rtp.header import MAX_DATAGRAM_BYTES
 
 MAX_NAME_LENGTH = 512  # of a Call-ID or a tag
 # Replies are kept for retransmissions, which Kamailio sends for 5 s.
@@ -46,7 +47,7 @@ class Control:
             return
         self._forget_old_replies(now_s)
         if (key := (source[0], cookie)) not in self._replies:
-            reply = ng.serialise(cookie, self._reply(body, now_s))
+            reply = ng.serialise(cookie, self._reply(body, len(data), now_s))
             self._replies[key] = now_s, reply
             self._replies_bytes += len(reply) + _BYTES_PER_ENTRY
         udp.send(self._link, self._replies[key][1], source)
@@ -59,7 +60,8 @@ class Control:
             self._replies.popitem(last=False)
             self._replies_bytes -= len(reply) + _BYTES_PER_ENTRY
 
-    def _reply(self, body: bytes, now_s: float) -> Record:
+    def _reply(self, body: bytes, size: int, now_s: float) -> Record:
+        """There is always a reply: a SIP proxy that gets none stops using this proxy."""
         commands = {
             "ping": lambda *_: {"result": "pong"},
             "offer": self._offer,
@@ -69,6 +71,8 @@ class Control:
             "list": self._list,
         }
         try:
+            if size > MAX_DATAGRAM_BYTES:
+                raise Refusal(f"the message is over {MAX_DATAGRAM_BYTES} bytes; shorten its SDP")
             request = Request(ng.parse(body))
             if (command := request.required("command")) not in commands:
                 raise Refusal(f"{command[:60]} is not supported; only {', '.join(commands)} are")
@@ -81,6 +85,9 @@ class Control:
             if str(error) != _UNKNOWN_CALL:
                 self._calls.loop.notice("request", f"an ng request was refused: {error}")
             return {"result": "error", "error-reason": str(error)}
+        except Exception as error:
+            self._calls.loop.note_failure(error)
+            return {"result": "error", "error-reason": "the proxy failed; see its log"}
 
     def _offer(self, request: Request, now_s: float) -> Record:
         tag = _name(request, "from-tag")

@@ -159,8 +159,9 @@ def _is_reachable(address: Address, interface: Interface) -> bool:
     if not numeric_host(address[0]):
         return False
     ours, theirs = ip_address(interface.address), ip_address(address[0])
+    is_local = ours.is_loopback or ip_address(interface.advertised).is_loopback
     return (
         theirs.version == ours.version
         and not (theirs.is_multicast or theirs.is_unspecified)
-        and (ours.is_loopback or not theirs.is_loopback)
+        and (is_local or not theirs.is_loopback)
     )

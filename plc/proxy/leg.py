@@ -12,6 +12,7 @@ from plc.proxy.peer import Peer
 from plc.proxy.ports import PortPair
 from transports.endpoint import join_host_port
 from transports.packet import Address
+from transports.rtp.header import MAX_DATAGRAM_BYTES
 from transports.rtp.payloads import PayloadMap
 from transports.rtp.rtcp import LossRestorer, is_rtcp
 
@@ -127,6 +128,9 @@ class Leg:
             self._loop.dropped["no_destination"] += len(datagrams)
             return
         for data in datagrams:
+            if len(data) > MAX_DATAGRAM_BYTES:
+                self._loop.dropped["oversized"] += 1
+                continue
             try:
                 link.sendto(data, to)
             except OSError:

@@ -20,7 +20,8 @@ _BUSY_PER_S, _REST_S = 2000, 0.001
 _FRESH_S = 0.002
 _REPEAT_NOTICE_S = 60.0
 
-# Takes a datagram, its source, when it came, and whether the loop is behind.
+# Takes a datagram, its source, when it came, and whether the loop is behind. A datagram past the
+# size limit is cut to a byte over it.
 Handler = Callable[[bytes, Address, float, bool], None]
 
 
@@ -69,15 +70,15 @@ class Loop:
                     data, source, age_s = udp.read(link)
             except (KeyError, OSError):  # its call ended earlier in this round
                 continue
-            if len(data) > MAX_DATAGRAM_BYTES:
-                self.dropped["oversized"] += 1
-                continue
             try:
                 handler(data, source[:2], now_s - age_s, age_s > BEHIND_S)
             except Exception as error:  # a fault in one call must not end the others
-                self.dropped["failed"] += 1
-                self.notice("failed", f"a datagram could not be handled: {error!r}")
+                self.note_failure(error)
         return len(ready)
+
+    def note_failure(self, error: Exception) -> None:
+        self.dropped["failed"] += 1
+        self.notice("failed", f"a datagram could not be handled: {error!r}")
 
     def notice(self, kind: str, message: str) -> None:
         """Tell the user, but of each `kind` only once a minute."""

@@ -49,7 +49,7 @@ class Request:
                 self.flags.update(map(_spelt, words if isinstance(words, list) else ()))
             elif key not in _DATA:
                 values = value if isinstance(value, list | dict) else [value]
-                self.flags.update(_spelt(f"{key}-{each}") for each in values)
+                self.flags.update(_spelt(f"{key[:64]}-{each}") for each in values)
 
     def text(self, key: str) -> str:
         """The value of `key`, or "" without one."""

@@ -60,14 +60,20 @@ def captured(path, clock_hz, samples):
     ]
 
 
-def streams(audio, schedule, longest_gap_ms):
+def streams(audio, schedule, args):
     """The timed datagrams when they are only forwarded, and when they are repaired."""
-    data, repairer = pcm.encode(audio, "pcmu"), Repairer(longest_gap_ms=longest_gap_ms)
+    data, repairer = pcm.encode(audio, "pcmu"), Repairer(longest_gap_ms=args.longest_gap_ms)
     plain, repaired = [], []
     for time_s, sequence, at, size in schedule:
         datagram = header.serialise(header.RtpPacket(0, sequence, at, 1, data[at : at + size]))
         plain.append((time_s, datagram))
         out = repairer.feed(datagram, time_s)
+        if args.perfect:
+            made = map(header.parse, out[:-1])
+            true = (
+                each._replace(payload=data[each.timestamp :][: len(each.payload)]) for each in made
+            )
+            out[:-1] = map(header.serialise, true)
         sent_s = max([time_s + FILL_S * (len(out) > 1), *(each[0] for each in repaired[-1:])])
         repaired += [(sent_s, each) for each in out]
     return plain, repaired
@@ -99,8 +105,8 @@ def fixed(buffer_ms):
     return listen
 
 
-def compare(title, pairs, listeners, longest_gap_ms):
-    made = [(audio, streams(audio, schedule, longest_gap_ms)) for audio, schedule in pairs]
+def compare(title, pairs, listeners, args):
+    made = [(audio, streams(audio, schedule, args)) for audio, schedule in pairs]
     for name, listen in listeners.items():
         results = []
         for audio, both in made:
@@ -123,7 +129,8 @@ def main():
     parser.add_argument("--clips", type=int, default=20)
     parser.add_argument("--parts", default="loss,fixed,timing")
     parser.add_argument("--longest-gap-ms", type=float, default=80)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--draws", type=int, default=3, help="of the network, for each clip")
+    parser.add_argument("--perfect", action="store_true", help="repair with the true audio")
     args = parser.parse_args()
     paths = sorted((args.corpus / "speech16").glob("*.flac"))[: args.clips]
     clips = [resample(soundfile.read(path)[0], 16000, RATE) for path in paths]
@@ -131,26 +138,25 @@ def main():
     adaptive = {"NetEQ": neteq(args.neteq)}
 
     def simulate(title, listeners, **network):
-        schedules = (steady(len(each), args.seed + n, **network) for n, each in enumerate(clips))
-        compare(title, zip(clips, schedules, strict=True), listeners, args.longest_gap_ms)
+        draws = enumerate(clips * args.draws)
+        compare(title, [(c, steady(len(c), n, **network)) for n, c in draws], listeners, args)
 
     if "loss" in args.parts:
         for loss in (0.02, 0.1):
-            listeners = adaptive | {"NetEQ from 60 ms": neteq(args.neteq, 60)}
-            simulate(f"{loss:.0%} loss", listeners, loss=loss)
+            simulate(f"{loss:.0%} loss", adaptive, loss=loss)
+        simulate("10% loss", {"NetEQ from 60 ms": neteq(args.neteq, 60)}, loss=0.1)
         simulate("10% loss in bursts of 3", adaptive, loss=0.1, burst=3.0)
     if "fixed" in args.parts:
-        buffers = {f"fixed {ms} ms": fixed(ms) for ms in (20, 30, 40, 60, 80, 100)}
+        buffers = {f"fixed {ms} ms": fixed(ms) for ms in (20, 40, 60, 100)}
         simulate("10% loss", buffers, loss=0.1)
     if "timing" in args.parts:
-        for share in (0.01, 0.05):
-            listeners = adaptive | {"fixed 100 ms": fixed(100)}
-            simulate(f"{share:.0%} reordered", listeners, reordered=share)
+        simulate("5% reordered", adaptive | {"fixed 100 ms": fixed(100)}, reordered=0.05)
         length = min(map(len, clips))
         for name, clock_hz in CAPTURES.items():
             schedules = captured(args.corpus / "captures" / name, clock_hz, length)
-            pairs = [(c[:length], schedules[n % len(schedules)]) for n, c in enumerate(clips)]
-            compare(name, pairs, adaptive, args.longest_gap_ms)
+            draws = enumerate(clips * args.draws)
+            pairs = [(c[:length], schedules[n % len(schedules)]) for n, c in draws]
+            compare(name, pairs, adaptive, args)
 
 
 if __name__ == "__main__":

@@ -212,6 +212,7 @@ def test_a_public_proxy_sends_nothing_to_local_or_unusable_addresses(host):
         ({"sdp": "m=audio 70000 RTP/AVP 0"}, "line 1"),
         ({"sdp": "m=audio 4000 RTP/AVP 0"}, "no c= line"),
         ({"sdp": "c=IN IP4 127.0.0.1\n" + "m=audio 9 RTP/AVP 0\n" * 17}, "1 to 16"),
+        ({"sdp": describe(LOOPBACK, 9, more="a=x\n" * 5000)}, "over 16384 bytes"),
         ({"from_tag": None}, "no from-tag"),
         ({"call_id": "x" * 513}, "longer than 512"),
     ],

@@ -2,6 +2,8 @@
 
 import random
 import struct
+import time
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -66,8 +68,8 @@ def test_what_is_not_audio_passes_byte_for_byte(phones):
     stun = b"\0\1\0\0\x21\x12\xa4\x42" + bytes(12)
     key = header.serialise(header.RtpPacket(101, 5, 0, 1, b"\1\x8a\1\x40"))
     others = [stun, key, b"", b"\x80", b"\x16\xfe\xfd", report(7, 1), b"\xff" * 9000]
-    alice.send(*others)
-    assert bob.heard() == others
+    alice.send(*others, bytes(16_385))
+    assert bob.heard() == others and alice.rig.loop.dropped == {"oversized": 1}
 
 
 @pytest.mark.parametrize("muxed", [False, True])
@@ -116,6 +118,25 @@ def test_a_proxy_that_is_behind_forwards_and_skips_the_repair(phones, monkeypatc
     assert say(*phones) == [*range(10), *range(11, 20)]
     phones[0].rig.wait(0)
     assert phones[0].rig.calls.report()["totals"]["repairs_skipped"] == 1
+
+
+def test_the_loop_knows_when_it_is_behind_also_under_load():
+    proxy, (port, link, sender), flags = loop.Loop(print), free_pair(LOOPBACK), []
+
+    def handle(data, source, now_s, behind):
+        flags.append(behind)
+        if data == b"slow":
+            time.sleep(2 * loop.BEHIND_S)
+
+    proxy.watch(link, handle)
+    with closing(proxy), sender:
+        for batch in ([b""] * 100, [], [b"slow", b"", b""]):
+            for data in batch:
+                sender.sendto(data, (LOOPBACK, port))
+            proxy.run_for(0.005)
+        while len(flags) < 103:
+            proxy.run_for(0.005)
+    assert flags[-2:] == [True, True]
 
 
 def test_a_stream_whose_repairs_take_too_long_loses_only_its_own(phones, monkeypatch):
