@@ -18,6 +18,7 @@ BEHIND_S = 0.02
 _BUSY_PER_S, _REST_S = 2000, 0.001
 # For this long after the loop has caught up, a datagram is too young to be worth asking its age.
 _FRESH_S = 0.002
+_ANCIENT_S = 1.0
 _REPEAT_NOTICE_S = 60.0
 
 # Takes a datagram, its source, when it came, and whether the loop is behind. A datagram past the
@@ -68,6 +69,8 @@ class Loop:
                     data, source = link.recvfrom(MAX_DATAGRAM_BYTES + 1)
                 else:
                     data, source, age_s = udp.read(link)
+                    if not age_s and udp.NOTES_ARRIVALS:  # older than `read` will vouch for
+                        age_s = _ANCIENT_S
             except (KeyError, OSError):  # its call ended earlier in this round
                 continue
             try:

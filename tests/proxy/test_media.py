@@ -120,13 +120,14 @@ def test_a_proxy_that_is_behind_forwards_and_skips_the_repair(phones, monkeypatc
     assert phones[0].rig.calls.report()["totals"]["repairs_skipped"] == 1
 
 
-def test_the_loop_knows_when_it_is_behind_also_under_load():
+@pytest.mark.parametrize("stall_s", [0.05, 1.05])
+def test_the_loop_knows_when_it_is_behind_also_under_load(stall_s):
     proxy, (port, link, sender), flags = loop.Loop(print), free_pair(LOOPBACK), []
 
     def handle(data, source, now_s, behind):
         flags.append(behind)
         if data == b"slow":
-            time.sleep(2 * loop.BEHIND_S)
+            time.sleep(stall_s)
 
     proxy.watch(link, handle)
     with closing(proxy), sender:
