@@ -9,6 +9,7 @@ from transports.errors import TransportError
 
 LOOPBACK = "127.0.0.1"
 _KINDS = {"tcp": "zeromq", "ipc": "zeromq", "rtp": "rtp"}
+_CAPTURE_SUFFIXES = (".pcap", ".pcapng", ".cap")
 _WORDS = {"-": "pipe", "mic": "mic", "speaker": "speaker", "reply": "reply"}
 
 
@@ -30,7 +31,7 @@ def parse_endpoint(text: str) -> Endpoint:
         return Endpoint(_WORDS[text], text)
     scheme, separator, rest = text.partition("://")
     if not separator:
-        captured = PurePath(text).suffix.lower() in (".pcap", ".pcapng", ".cap")
+        captured = PurePath(text.lower().removesuffix(".gz")).suffix in _CAPTURE_SUFFIXES
         return Endpoint("capture" if captured else "file", text)
     if scheme not in _KINDS or not rest:
         raise TransportError(

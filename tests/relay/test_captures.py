@@ -177,8 +177,8 @@ def test_a_damaged_capture_is_read_as_far_as_it_goes_or_refused(tmp_path, path):
     assert 0 < refused < 300
 
 
-def test_without_dpkt_the_extra_is_named(monkeypatch, capfd):
-    write_capture("call.pcap", {1: 0})
+def test_reading_a_capture_needs_no_extra(monkeypatch):
+    audio = write_capture("call.pcap", {1: 0})
     monkeypatch.setitem(sys.modules, "dpkt", None)
-    assert relay("call.pcap") is None
-    assert "`pcap` extra" in capfd.readouterr().err
+    relay("call.pcap")
+    np.testing.assert_array_equal(read("out.wav"), audio)

@@ -19,7 +19,7 @@ from transports.rtp.payloads import PayloadMap
 MAX_SENDERS = 4096
 # A sender that has been quiet for this long has stopped, and another may take its place.
 TAKEOVER_S = 0.2
-_NEAR_PACKETS = 32
+_NEAR_PACKETS, _MAX_COPIES = 32, 4
 _MAX_HELD_PACKETS, _MAX_UNDECIDED, _MAX_RELATIVES = 2048, 64, 8
 _LIVE_S = 60.0
 
@@ -45,15 +45,14 @@ class _Newcomer:
 class Senders:
     """Believes a sender from its second packet (RFC 3550, A.1), and then delivers both.
 
-    `payloads` is the map of types, or gives the map for a source and a destination. `dropped`
-    counts the datagrams that gave no message, by reason. `refused` hears once of each reason why
-    a real sender's audio cannot be used. With `follow_ssrc`, a new SSRC from the address of a
-    sender that has stopped is still that sender's call.
+    `dropped` counts the datagrams that gave no message, by reason. `refused` hears once of each
+    reason why a real sender's audio cannot be used. With `follow_ssrc`, a new SSRC from the
+    address of a sender that has stopped is still that sender's call.
     """
 
     def __init__(
         self,
-        payloads: PayloadMap | Callable[[Address, Address | None], PayloadMap],
+        payloads: PayloadMap,
         refused: Callable[[str], None] = lambda _: None,
         *,
         follow_ssrc: bool = False,
@@ -63,7 +62,7 @@ class Senders:
         self._payloads, self._refused, self._follow_ssrc = payloads, refused, follow_ssrc
         # Apart, so that a flood of strangers cannot push out a known sender.
         self._senders: OrderedDict[_Key, _Sender] = OrderedDict()
-        self._strangers: OrderedDict[_Key, _Arrival] = OrderedDict()
+        self._strangers: OrderedDict[_Key, list[_Arrival]] = OrderedDict()
         self._undecided: dict[_Key, _Newcomer] = {}
         self._families: dict[Hashable, list[_Sender]] = {}  # by SSRC, and by source
         self._calls = itertools.count()
@@ -76,6 +75,16 @@ class Senders:
         except BadPacket as error:
             self.dropped[error.reason] += 1
             return []
+        return self.take(packet, source, arrival_s, destination)
+
+    def take(
+        self,
+        packet: header.RtpPacket,
+        source: Address,
+        arrival_s: float,
+        destination: Address | None,
+    ) -> list[Message]:
+        """`read`, for a packet that is parsed already."""
         key = (source, destination, packet.ssrc)
         sender = self._senders.get(key)
         if sender is None:
@@ -83,6 +92,21 @@ class Senders:
             return self.poll(arrival_s) if key in self._undecided else []
         self._senders.move_to_end(key)
         return self._deliver(sender, packet, arrival_s)
+
+    def open(self, source: Address, destination: Address | None, first_s: float) -> Depacketizer:
+        """The reader of a new stream, whose first packet came at `first_s`."""
+        return Depacketizer(self._payloads, self.dropped, self._refuse)
+
+    def end(self, source: Address, reader: Depacketizer) -> None:
+        """Take whatever more comes from this reader's sender for a new stream."""
+        for sender in self._families.get(source, ()):
+            if sender.depacketizer is reader:
+                self._forget(sender)
+
+    @property
+    def is_deciding(self) -> bool:
+        """Whether `poll` has any newcomer to look at."""
+        return bool(self._undecided)
 
     def poll(self, now_s: float) -> list[Message]:
         """What newcomers have sent whose place is clear by `now_s`."""
@@ -110,18 +134,18 @@ class Senders:
         if key in self._undecided:
             self._undecided[key].held.append(arrival)
             return
-        first = self._strangers.pop(key, None)
-        if first is not None:
-            step = wrapped_difference(arrival[0].sequence, first[0].sequence, 16)
-            if 0 < abs(step) <= _NEAR_PACKETS:
-                held = [first, arrival]
-                self._undecided[key] = _Newcomer(held, self._relative(key, held))
-                return
-            self.dropped["stray"] += 1
-        self._strangers[key] = arrival
+        held = [*self._strangers.pop(key, ()), arrival]
+        step = wrapped_difference(arrival[0].sequence, held[0][0].sequence, 16)
+        if 0 < abs(step) <= _NEAR_PACKETS:
+            self._undecided[key] = _Newcomer(held, self._relative(key, held))
+            return
+        # A mirror's copies of the first packet confirm nothing, but they are the stream's too.
+        if arrival[0] != held[0][0] or len(held) > _MAX_COPIES:
+            self.dropped["stray"] += len(held) - 1
+            held = [arrival]
+        self._strangers[key] = held
         if len(self._strangers) > MAX_SENDERS:
-            self._strangers.popitem(last=False)
-            self.dropped["stray"] += 1
+            self.dropped["stray"] += len(self._strangers.popitem(last=False)[1])
 
     def _relative(self, key: _Key, held: list[_Arrival]) -> _Sender | None:
         """The known sender that the newcomer is most likely to be."""
@@ -137,9 +161,7 @@ class Senders:
 
     def _admit(self, key: _Key, held: list[_Arrival], old: _Sender | None) -> _Sender:
         source, destination, ssrc = key
-        payloads = self._payloads
-        payloads = payloads(source, destination) if callable(payloads) else payloads
-        depacketizer = Depacketizer(payloads, self.dropped, self._refuse)
+        depacketizer = None
         if old is None:
             twins = self._families.get(ssrc, ())
             shares_ssrc = any(held[0][1] - twin.heard_s < _LIVE_S for twin in twins)
@@ -149,6 +171,7 @@ class Senders:
             origin = old.origin._replace(restarts=old.origin.restarts + 1)
             if _continues(old, key, held):
                 origin, depacketizer = old.origin, old.depacketizer
+        depacketizer = depacketizer or self.open(source, destination, held[0][1])
         sender = self._senders[key] = _Sender(key, origin, depacketizer)
         for trait in (ssrc, source):
             self._families[trait] = [*self._families.get(trait, ()), sender][-_MAX_RELATIVES:]

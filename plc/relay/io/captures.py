@@ -1,6 +1,5 @@
 """The RTP streams of a capture: which there are, and their messages at their arrival times."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -10,13 +9,10 @@ from plc.errors import InputError
 from plc.relay.config import STREAM_FIELD, RelayConfig
 from plc.relay.report.ledger import stream_name
 from transports.endpoint import join_host_port
-from transports.files.captures import read_datagrams
+from transports.files.captures.streams import MAX_STREAMS, RtpCapture
 from transports.packet import Address, AudioFormat, Message, Origin
-from transports.rtp.payloads import with_defaults
-from transports.rtp.senders import Senders
 
 _LISTED = 12
-_MOST_STREAMS = 100_000
 _Key = tuple[int, Origin | None]
 
 
@@ -31,35 +27,32 @@ class _Found:
 
 @dataclass
 class Capture:
-    """Reads the file twice: first to refuse early and to learn where each stream stops."""
+    """Reads the RTP twice: first to refuse early and to learn where each stream stops."""
 
     config: RelayConfig
     notify: Callable[[str], None]
     dropped: Counter[str] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        senders = Senders(with_defaults(self.config.payloads))
+        self._capture = RtpCapture(self.config.source.text, self.config.payloads)
         found: dict[_Key, _Found] = {}
-        for message in self._read(senders):
+        for message in self._read(Counter()):
             key = (message.stream_id, message.origin)
             stream = found.setdefault(key, _Found(message.arrival_s, message.address))
             stream.last_s, stream.format = message.arrival_s, message.format
             stream.packets += 1
-            if len(found) > _MOST_STREAMS:
-                raise InputError(f"{self.config.source} has over {_MOST_STREAMS} streams; split it")
-        self._refusals = list(senders.refusals)
+            if len(found) > MAX_STREAMS:
+                raise InputError(f"{self.config.source} has over {MAX_STREAMS} streams; split it")
         wanted = self.config.streams
         self._streams = {key: each for key, each in found.items() if key[0] in wanted or not wanted}
         self._check(found)
 
     def messages(self) -> Iterator[Message]:
-        for refusal in self._refusals:
-            self.notify(refusal)
-        senders = Senders(with_defaults(self.config.payloads))
-        senders.dropped = self.dropped
+        for notice in (*self._capture.refusals, *self._capture.troubles):
+            self.notify(notice)
         left = {key: stream.packets for key, stream in self._streams.items()}
         start_s = min(stream.first_s for stream in self._streams.values())
-        for message in self._read(senders):
+        for message in self._read(self.dropped):
             key = (message.stream_id, message.origin)
             if key in left:
                 left[key] -= 1
@@ -67,18 +60,13 @@ class Capture:
                 message.arrival_s -= start_s
                 yield message
 
-    def _read(self, senders: Senders) -> Iterator[Message]:
-        for datagram in read_datagrams(self.config.source.text, senders.dropped):
-            time_s, source, destination, data = datagram
-            yield from senders.poll(time_s)
-            yield from senders.read(data, source, time_s, destination)
-        yield from senders.poll(math.inf)
+    def _read(self, dropped: Counter[str]) -> Iterator[Message]:
+        return self._capture.messages(dropped, steady=True)
 
     def _check(self, found: dict[_Key, _Found]) -> None:
         path = self.config.source
         if not found:
-            cause = self._refusals[0] if self._refusals else "it holds no whole RTP packets"
-            raise InputError(f"{path}: {cause}")
+            raise InputError(f"{path}: {self._capture.why_nothing()}")
         if not self._streams:
             raise InputError(f"{path} has no such --stream; it holds {_listing(found)}")
         if self.config.multi:
