@@ -19,11 +19,17 @@ MAY_IMPORT = {
     "plc.playout": {"plc.model", "plc.stream", "transports"},
     "plc.relay": {"plc.model", "plc.stream", "plc.playout", "transports"},
     "plc.proxy": {"plc.stream", "plc.playout", "plc.relay", "transports"},
+    "plc.calls": {"plc.playout", "plc.relay", "transports"},
     "plc.evaluate": {"plc.model", "plc.stream", "transports"},
     "plc.training": {"plc.stream", "transports"},
 }
 MAY_IMPORT["plc.demo"] = MAY_IMPORT["plc.relay"] | {"plc.relay", "plc.evaluate"}
-MAY_IMPORT["plc.cli"] = MAY_IMPORT["plc.demo"] | {"plc.demo", "plc.offline", "plc.proxy"}
+MAY_IMPORT["plc.cli"] = MAY_IMPORT["plc.demo"] | {
+    "plc.demo",
+    "plc.offline",
+    "plc.proxy",
+    "plc.calls",
+}
 
 
 def imported_parts(folder):

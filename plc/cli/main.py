@@ -20,6 +20,7 @@ COMMANDS = {
     "proxy": "repair two-way RTP calls in their path, for unchanged phones",
     "send": "send audio as paced packets, with simulated loss",
     "relay": "receive packets, conceal the lost ones, and play or forward the audio",
+    "calls": "list the calls in a capture, and write their audio with the losses repaired",
     "conceal": "conceal the lost packets of a file or folder, as a live stream would",
     "inpaint": "find and repair the dropouts of a recording",
     "bench": "compare quality and CPU with other concealers",
@@ -30,6 +31,7 @@ EXAMPLES = """examples:
   plc proxy --listen rtp://:5004 --to rtp://192.0.2.7:5004
   plc send talk.wav --to tcp://127.0.0.1:5555 --loss 0.1
   plc relay --from tcp://127.0.0.1:5555 --to speaker
+  plc calls customer.pcap --out calls/
   plc conceal lossy.wav mended.wav --trace lost.txt
   plc inpaint damaged.wav mended.wav --gaps gaps.csv
   plc bench clips/

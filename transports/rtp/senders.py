@@ -10,6 +10,7 @@ import math
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import Protocol
 
 from transports.packet import Address, BadPacket, Message, Origin, wrapped_difference
 from transports.rtp import header
@@ -27,11 +28,17 @@ _Key = tuple[Address, Address | None, int]
 _Arrival = tuple[header.RtpPacket, float]
 
 
+class Reader(Protocol):
+    """What is given one stream's packets, as a `Depacketizer` is."""
+
+    def read(self, packet: header.RtpPacket, arrival_s: float) -> list[Message]: ...
+
+
 @dataclass(slots=True, eq=False)
 class _Sender:
     key: _Key
     origin: Origin
-    depacketizer: Depacketizer
+    reader: Reader
     sequence: int = 0
     heard_s: float = -math.inf
 
@@ -93,14 +100,14 @@ class Senders:
         self._senders.move_to_end(key)
         return self._deliver(sender, packet, arrival_s)
 
-    def open(self, source: Address, destination: Address | None, first_s: float) -> Depacketizer:
+    def open(self, source: Address, destination: Address | None, first_s: float) -> Reader:
         """The reader of a new stream, whose first packet came at `first_s`."""
         return Depacketizer(self._payloads, self.dropped, self._refuse)
 
-    def end(self, source: Address, reader: Depacketizer) -> None:
+    def end(self, source: Address, reader: Reader) -> None:
         """Take whatever more comes from this reader's sender for a new stream."""
         for sender in self._families.get(source, ()):
-            if sender.depacketizer is reader:
+            if sender.reader is reader:
                 self._forget(sender)
 
     @property
@@ -125,7 +132,7 @@ class Senders:
 
     def _deliver(self, sender: _Sender, packet: header.RtpPacket, time_s: float) -> list[Message]:
         sender.sequence, sender.heard_s = packet.sequence, time_s
-        messages = sender.depacketizer.read(packet, time_s)
+        messages = sender.reader.read(packet, time_s)
         for message in messages:
             message.address, message.origin = sender.key[0], sender.origin
         return messages
@@ -161,7 +168,7 @@ class Senders:
 
     def _admit(self, key: _Key, held: list[_Arrival], old: _Sender | None) -> _Sender:
         source, destination, ssrc = key
-        depacketizer = None
+        reader = None
         if old is None:
             twins = self._families.get(ssrc, ())
             shares_ssrc = any(held[0][1] - twin.heard_s < _LIVE_S for twin in twins)
@@ -170,9 +177,9 @@ class Senders:
             self._forget(old)
             origin = old.origin._replace(restarts=old.origin.restarts + 1)
             if _continues(old, key, held):
-                origin, depacketizer = old.origin, old.depacketizer
-        depacketizer = depacketizer or self.open(source, destination, held[0][1])
-        sender = self._senders[key] = _Sender(key, origin, depacketizer)
+                origin, reader = old.origin, old.reader
+        reader = reader or self.open(source, destination, held[0][1])
+        sender = self._senders[key] = _Sender(key, origin, reader)
         for trait in (ssrc, source):
             self._families[trait] = [*self._families.get(trait, ()), sender][-_MAX_RELATIVES:]
         if len(self._senders) > MAX_SENDERS:

@@ -11,7 +11,7 @@ from transports.rtp import header, sip
 from transports.rtp.dialogs import Dialogs, Session
 from transports.rtp.messages import Depacketizer
 from transports.rtp.payloads import PayloadMap
-from transports.rtp.senders import Senders
+from transports.rtp.senders import Reader, Senders
 
 MAX_STREAMS = 100_000
 SRTP = "the capture's SDP says that the audio is encrypted (SRTP), so it is not played"
@@ -25,14 +25,14 @@ class CutPacket(header.RtpPacket):
     __slots__ = ()
 
 
-class CapturedStream(Depacketizer):
+class CapturedStream:
     """One stream's reader. `refusal` says why some of its payloads could not be used."""
 
     def __init__(
         self, session: Session, dropped: Counter[str], refuse: Callable[[str], None]
     ) -> None:
-        super().__init__(session.payloads, dropped, self._note)
-        self.session, self._tell = session, refuse
+        self.session, self._dropped, self._tell = session, dropped, refuse
+        self._depacketizer = Depacketizer(session.payloads, dropped, self._note)
         self.refusal: str | None = None
 
     def read(self, packet: header.RtpPacket, arrival_s: float) -> list[Message]:
@@ -42,7 +42,7 @@ class CapturedStream(Depacketizer):
             self._dropped["encrypted"] += 1
             self._note(SRTP)
             return []
-        return super().read(packet, arrival_s)
+        return self._depacketizer.read(packet, arrival_s)
 
     def _note(self, why: str) -> None:
         self.refusal = self.refusal or why
@@ -116,7 +116,7 @@ class _Senders(Senders):
         self.dropped, self._dialogs, self._opener = dropped, dialogs, opener
         self._streams: dict[Address, deque[CapturedStream]] = {}
 
-    def open(self, source: Address, destination: Address | None, first_s: float) -> Depacketizer:
+    def open(self, source: Address, destination: Address | None, first_s: float) -> Reader:
         assert destination is not None
         session = self._dialogs.session(source, destination, first_s)
         stream = self._opener(session, self.dropped, self._refuse)

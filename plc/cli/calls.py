@@ -1,0 +1,96 @@
+"""`plc calls`: the calls in a capture, as a table, as JSON, and as recordings with a page."""
+
+import argparse
+import json
+import os
+import sys
+import tempfile
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+
+from plc.cli import network
+from plc.cli.options import printable
+from plc.cli.progress import Progress
+from plc.cli.workers import terminate_as_interrupt
+from plc.errors import InputError
+
+EXAMPLE = """plc calls customer.pcap
+  plc calls customer.pcapng.gz --json calls.json --out calls/"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("capture", metavar="CAPTURE", help="a pcap or pcapng file, which may be gzipped")
+    add("--json", metavar="FILE", help="write the calls and their counters as JSON")
+    add("--out", type=Path, metavar="DIR", help="write a repaired WAV a call, and index.html")
+    network.add_payload_options(parser.add_argument_group("where the capture has no SDP"))
+
+
+def run(args: argparse.Namespace) -> int:
+    from plc.calls import table
+    from plc.calls.spool import Spool
+    from plc.calls.survey import PASSES, Survey
+    from transports.files.atomic import check_writable, write_text
+    from transports.files.paths import check_readable
+    from transports.rtp.sdp import named_payloads
+
+    check_readable(Path(args.capture))
+    named, name = named_payloads(args.payload_type, args.sdp), Path(args.capture).name
+    failures, out = 0, args.out
+    with terminate_as_interrupt(), ExitStack() as stack:
+        spool = None
+        if out:
+            # This loads the engine, which the table does not need.
+            from plc.calls.folder import PAGE, file_name, write_folder
+
+            _make_folder(out, stack)
+            _check_outputs(args, [out / PAGE])
+            check_writable(out / PAGE)
+            # Beside the outputs, since the system's folder for such files may be in memory.
+            spool = Spool(stack.enter_context(tempfile.TemporaryFile(dir=out)))
+        if args.json:
+            network.refuse_to_overwrite([args.capture, args.sdp], [args.json])
+            check_writable(args.json)
+        with Progress(PASSES * os.path.getsize(args.capture), f"reading {name}") as progress:
+            survey = Survey(args.capture, named, spool, progress.advance)
+        report = survey.report()
+        _print(table.lines(report["calls"]))
+        if out:
+            calls = enumerate(report["calls"], 1)
+            _check_outputs(args, [out / file_name(number, call) for number, call in calls])
+            packets = sum(call.packets for call in survey.calls)
+            with Progress(packets, "writing the calls") as progress:
+                failures = write_folder(out, name, survey.calls, report, progress.advance)
+        if args.json:
+            write_text(args.json, json.dumps(report, indent=2) + "\n")
+    for notice in report["notices"]:
+        print(printable(notice), file=sys.stderr)
+    if out:
+        written = sum(call["file"] is not None for call in report["calls"])
+        print(printable(f"wrote {written} recording(s) and {out / PAGE}"), file=sys.stderr)
+    return 1 if failures else 0
+
+
+def _make_folder(folder: Path, stack: ExitStack) -> None:
+    """If it is new, it is removed again where nothing comes to be written."""
+    if folder.is_dir():
+        return
+    if folder.exists():
+        raise InputError(f"--out {folder} is a file; give a folder")
+    folder.mkdir(parents=True)
+    stack.callback(lambda: None if any(folder.iterdir()) else folder.rmdir())
+
+
+def _check_outputs(args: argparse.Namespace, paths: list[Path]) -> None:
+    network.refuse_to_overwrite([args.capture, args.sdp], [str(path) for path in paths])
+    if args.json and os.path.realpath(args.json) in map(os.path.realpath, paths):
+        raise InputError(f"--out writes {args.json} too; give --json another name")
+
+
+def _print(lines: Iterable[str]) -> None:
+    """A reader that has had enough, such as `head`, does not stop the files being written."""
+    try:
+        print(printable("\n".join(lines)), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
