@@ -37,7 +37,7 @@ VXLAN, LABEL, LAST_LABEL = b"\x08\0\0\0\0\0\7\0", b"\0\1\0\x40", b"\0\1\1\x40"
 TUNNELS = {
     "VXLAN": lambda p: over_udp(4789, VXLAN + ethernet(p)),
     "VXLAN on any port": lambda p: over_udp(250, VXLAN + ethernet(p)),
-    "VXLAN with a policy": lambda p: over_udp(8472, b"\x88\0\0\5" + VXLAN[4:] + ethernet(p)),
+    "VXLAN with a policy": lambda p: over_udp(4789, b"\x88\0\0\5" + VXLAN[4:] + ethernet(p)),
     "VXLAN twice": lambda p: over_udp(4789, VXLAN + over_udp(4789, VXLAN + ethernet(p))),
     "Geneve": lambda p: over_udp(6081, b"\1\0\x65\x58\0\0\7\0" + bytes(4) + ethernet(p)),
     "GTP": lambda p: over_udp(2152, b"\x30\xff" + struct.pack(">HI", len(p), 1) + p),
