@@ -25,6 +25,7 @@ EXAMPLE = "plc demo song.flac --loss 0.15 --burst 3\n  plc demo mic --live"
 _DEFAULT_OUT = Path("plc-demo")
 _DEFAULT_S, _LONGEST_S = 20.0, 120.0
 _DEFAULT_DELAY_MS, _LONGEST_DELAY_MS = 40.0, 1000.0
+_QUICKLY_SCORED_S = 10.0  # a longer clip gets a warning that perceptual scores are slow
 _MICROPHONE_RATE_HZ = 48_000
 _SYNTHETIC = "This clip is synthesised. For a recording of your own, run: plc demo FILE"
 
@@ -116,7 +117,7 @@ def _write_page(args: argparse.Namespace, network: "Network") -> None:
     case = Case(excerpt.audio[: packets * size], rate, size, lost, is_speech_rate(rate))
     if chosen is None:
         chosen = [name for name in metrics.usual_metrics(case) if metrics.installed(name)]
-    chosen = ["snr", *filter(metrics.is_perceptual, chosen)]
+    slow = list(filter(metrics.is_perceptual, chosen))
     folder = args.out or _DEFAULT_OUT
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give --out a folder")
@@ -127,6 +128,12 @@ def _write_page(args: argparse.Namespace, network: "Network") -> None:
         check_writable(folder / name)
     delay_ms = _delay_ms(args, size, rate)
     with Progress(showcase.STEPS, "demo") as bar:
+        if slow and case.duration_s > _QUICKLY_SCORED_S:
+            bar.say(
+                f"Scoring {case.duration_s:.0f} s of each version with {', '.join(slow)} "
+                "can take minutes. --metrics none skips that."
+            )
+        chosen = ["snr", *slow]
         summary = showcase.make_demo(excerpt, case, network, delay_ms, chosen, folder, bar.advance)
     print(options.printable(summary))
 
@@ -143,7 +150,7 @@ def _play_live(args: argparse.Namespace, network: "Network") -> None:
         rate, channels, size, blocks = _live_source(args, stack)
         find_device("output", args.device)
         delay_ms = _delay_ms(args, size, rate)
-        call = live.Call(
+        simulation = live.Simulation(
             rate, channels, loss=loss, burst=burst, network=network, delay_ms=delay_ms, trace=trace
         )
         if args.seconds:
@@ -154,8 +161,8 @@ def _play_live(args: argparse.Namespace, network: "Network") -> None:
             print("Use headphones, or the speaker will feed the microphone.")
         print(live.KEYS, flush=True)
         with suppress(KeyboardInterrupt):
-            live.play(call, blocks, speaker, keys, _show_status)
-    _show_status(call.status, True)
+            live.play(simulation, blocks, speaker, keys, _show_status)
+    _show_status(simulation.status, True)
     if sys.stdout.isatty():
         print()
 

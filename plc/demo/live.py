@@ -20,7 +20,7 @@ _KEY_WAIT_S = 0.005
 _STATUS_EVERY_S = 0.25
 
 
-class Call:
+class Simulation:
     """A sender, a network and a `Receiver`, which advance together by one packet a `step`."""
 
     def __init__(
@@ -93,7 +93,7 @@ class Call:
 
 
 def play(
-    call: Call,
+    simulation: Simulation,
     blocks: Iterable[np.ndarray],
     speaker: Speaker,
     keys: Callable[[float], str],
@@ -102,7 +102,7 @@ def play(
     """Run until the blocks end or `q` is pressed. `show` gets the status, and if it is news."""
     next_status_s = 0.0
     for block in blocks:
-        speaker.write(call.step(block))
+        speaker.write(simulation.step(block))
         pressed = keys(0)
         # The sound card sets the pace. One that has stopped is noticed by the next write.
         for _ in range(round(1 / _KEY_WAIT_S)):
@@ -110,12 +110,12 @@ def play(
                 break
             pressed += keys(_KEY_WAIT_S)
         for key in pressed:
-            call.press(key)
-        if call.over:
+            simulation.press(key)
+        if simulation.over:
             return
-        if pressed or call.samples / call.sample_rate >= next_status_s:
-            next_status_s = call.samples / call.sample_rate + _STATUS_EVERY_S
-            show(call.status, bool(pressed))
+        if pressed or simulation.samples / simulation.sample_rate >= next_status_s:
+            next_status_s = simulation.samples / simulation.sample_rate + _STATUS_EVERY_S
+            show(simulation.status, bool(pressed))
 
 
 def looped_clip(audio: np.ndarray, size: int) -> Iterator[np.ndarray]:

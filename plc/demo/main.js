@@ -6,8 +6,8 @@ const data = JSON.parse(byId("data").textContent);
 const { rate, gaps, versions } = data;
 const cleanPcm = new Int16Array(bytesOf(data.clean).buffer);
 const player = new Player(versions.map((version) => decodeVersion(version, cleanPcm, data.channels)), rate);
-const mixes = player.tracks.map(([left, right]) => (right ? left.map((x, i) => (x + right[i]) / 2) : left));
-const peak = peakOf(mixes[0]) || 1;
+const { tracks } = player;
+const peak = peakOfAll(tracks[0]) || 1;
 const hertz = [data.lowestHz, rate / 2];
 const spectrograms = [];
 const state = { version: versions.length - 1, gap: typicalGap(), looping: false };
@@ -22,10 +22,15 @@ function fullName(version) {
   return `${version.title}, ${version.detail}`;
 }
 
+/** A score as it is shown, so that rounding noise gives neither a minus sign nor a winner. */
+function rounded(value, digits) {
+  return (+value.toFixed(digits)).toFixed(digits);
+}
+
 function gapSnr(version, [start, stop]) {
   let signal = 0, noise = 0;
-  player.tracks[0].forEach((truth, channel) => {
-    const filled = player.tracks[version][channel];
+  tracks[0].forEach((truth, channel) => {
+    const filled = tracks[version][channel];
     for (let i = start; i < stop; i++) {
       signal += truth[i] ** 2;
       noise += (truth[i] - filled[i]) ** 2;
@@ -52,10 +57,12 @@ function buildVersions() {
     const snr = version.scores.gap_snr_db;
     const button = element("button", "", version.key), meter = element("i");
     meter.style.setProperty("--share", `${(100 * Math.max(0, snr ?? 0)) / best}%`);
-    const score = element("span", `${snr?.toFixed(1)} dB`);
-    score.append(element("em", " gap SNR"));
     button.append(element("b", version.title), element("kbd", index + 1), element("small", version.detail));
-    if (snr != null) button.append(score, meter);
+    if (snr != null) {
+      const score = element("span", `${rounded(snr, 1)} dB`);
+      score.append(element("em", " gap SNR"));
+      button.append(score, meter);
+    }
     button.onclick = () => chooseVersion(index);
     byId("versions").append(button);
   });
@@ -66,20 +73,21 @@ function buildScores() {
   const titles = ["version", ...Object.values(data.scoreTitles), "CPU"];
   table.createTHead().insertRow().append(...titles.map((title) => element("th", title)));
   const body = table.createTBody();
+  const shown = ({ scores }, key) => (scores[key] == null ? null : rounded(scores[key], key.endsWith("_db") ? 1 : 2));
   for (const version of rows) {
     const row = body.appendChild(element("tr", "", version.key));
     row.append(element("td", fullName(version)));
     for (const key of keys) {
-      const value = version.scores[key];
-      const cell = row.appendChild(element("td", value?.toFixed(key.endsWith("_db") ? 1 : 2) ?? "\u2013"));
-      cell.classList.toggle("best", value != null && rows.every(({ scores }) => !(scores[key] > value)));
+      const value = shown(version, key), all = rows.map((each) => shown(each, key)).filter(Boolean);
+      const cell = row.appendChild(element("td", value ?? "\u2013"));
+      cell.classList.toggle("best", value != null && +value === Math.max(...all) && +value > Math.min(...all));
     }
     row.append(element("td", version.cpuShare == null ? "\u2013" : `${(100 * version.cpuShare).toFixed(2)}%`));
   }
 }
 
 function showSpectrogram(id, index) {
-  spectrograms[index] ??= spectrogram(mixes[index], rate, data.lowestHz, peak);
+  spectrograms[index] ??= spectrogram(tracks[index], rate, data.lowestHz, peak);
   drawImage(byId(id), spectrograms[index], { smooth: true, hertz });
   byId(`${id}-title`).textContent = fullName(versions[index]);
   byId(`${id}-title`).style.setProperty("--tint", `var(--${versions[index].key})`);
@@ -98,15 +106,18 @@ function showVersion() {
 }
 
 function showGap() {
-  const gap = gaps[state.gap], filled = mixes[state.version], tint = colour(versions[state.version].key);
+  const gap = gaps[state.gap], channels = tracks[state.version], tint = colour(versions[state.version].key);
   const span = gap ?? [0, data.packetSize];
-  drawTimeline(byId("timeline"), { samples: filled, rate, peak, gaps, chosenGap: gap, tint });
-  drawZoom(byId("zoom"), { truth: mixes[0], filled, rate, gaps, span, tint });
+  drawTimeline(byId("timeline"), { channels, rate, peak, gaps, chosenGap: gap, tint });
+  // The louder channel, since a mix of the two may cancel.
+  const peaks = tracks[0].map((samples) => peakOf(samples, ...span)), side = peaks.indexOf(Math.max(...peaks));
+  drawZoom(byId("zoom"), { truth: tracks[0][side], filled: channels[side], rate, gaps, span, tint });
+  byId("true-title").textContent = data.channels > 1 ? `true, ${["left", "right"][side]} channel` : "true";
   const lengthMs = +((1000 * (span[1] - span[0])) / rate).toFixed(1), snr = gapSnr(state.version, span);
   byId("gap-title").textContent = gap
     ? `Gap ${state.gap + 1} of ${gaps.length}: ${lengthMs} ms at ${(gap[0] / rate).toFixed(2)} s`
     : "No packet was lost";
-  byId("gap-score").textContent = Number.isFinite(snr) ? `${snr.toFixed(1)} dB in this gap` : "";
+  byId("gap-score").textContent = Number.isFinite(snr) ? `${rounded(snr, 1)} dB in this gap` : "";
   const model = data.models[nearest(data.models.map(({ sample }) => sample), span[0])];
   byId("model-title").textContent = `What the model had learned at ${(model.sample / rate).toFixed(2)} s`;
   drawImage(byId("W"), { ...model.W, shades: bytesOf(model.W.shades) }, { hertz });
@@ -139,10 +150,14 @@ function stepGap(step) {
   showGap();
 }
 
+function setLooping(looping) {
+  state.looping = looping;
+  byId("loop").setAttribute("aria-pressed", looping);
+}
+
 function toggleLoop() {
   if (!gaps.length) return;
-  state.looping = !state.looping;
-  byId("loop").setAttribute("aria-pressed", state.looping);
+  setLooping(!state.looping);
   moveTo(player.position);
   if (state.looping && !player.playing) togglePlay();
 }
@@ -153,16 +168,21 @@ function togglePlay() {
   showPosition();
 }
 
+/** Whether the element that has the focus has a use of its own for this key. */
+function belongsToFocus({ key, target }) {
+  if (key === " ") return target.matches("button:not(#versions [aria-pressed=true])");
+  return key.startsWith("Arrow") && target.matches(".scroll") && target.scrollWidth > target.clientWidth;
+}
+
 function onKey(event) {
-  if (event.ctrlKey || event.metaKey || event.altKey) return;
-  // Space belongs to a button that was reached with Tab.
-  if (event.key === " " && event.target.matches("button")) return;
+  if (event.ctrlKey || event.metaKey || event.altKey || belongsToFocus(event)) return;
   const actions = { " ": togglePlay, l: toggleLoop, arrowleft: () => stepGap(-1), arrowright: () => stepGap(1) };
   versions.forEach((_, index) => (actions[index + 1] = () => chooseVersion(index)));
   // The code, because some layouts type digits only with Shift.
   const action = actions[event.key.toLowerCase()] ?? actions[event.code.replace("Digit", "")];
   if (!action) return;
   event.preventDefault();
+  event.target.closest("button")?.blur(); // or the next Space would press that button
   action();
 }
 
@@ -172,6 +192,11 @@ function onTrackClick(event) {
   const sample = seconds * rate;
   state.gap = nearest(gaps.map(([start, stop]) => Math.min(Math.max(sample, start), stop)), sample);
   moveTo(seconds);
+  if (state.looping && (seconds < player.range[0] || seconds >= player.range[1])) {
+    setLooping(false);
+    moveTo(seconds);
+  }
+  if (!player.playing) togglePlay();
   showGap();
 }
 

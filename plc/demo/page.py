@@ -13,8 +13,8 @@ import numpy as np
 from plc.demo.versions import Snapshot, Version
 from plc.evaluate.case import Case
 from plc.evaluate.metrics import TITLES
+from plc.model.frames import runs
 from plc.model.samples import from_float
-from transports.files.traces import runs
 
 _SCRIPTS = ("audio.js", "plots.js", "main.js")
 _LOWEST_HZ = 60
@@ -37,7 +37,7 @@ def render(
         "channels": case.channels,
         "packetSize": case.packet_size,
         "lowestHz": _LOWEST_HZ,
-        "gaps": runs(case.missing()),
+        "gaps": runs(case.missing()).tolist(),
         "clean": _base64(clean),
         "scoreTitles": {key: TITLES[key] for key in keys},
         "versions": [_version(version, clean) for version in versions],
@@ -77,7 +77,7 @@ def _version(version: Version, clean: np.ndarray) -> dict[str, Any]:
         "detail": version.detail,
         "scores": version.scores,
         "cpuShare": version.cpu_share,
-        "spans": runs(differs),
+        "spans": runs(differs).tolist(),
         "patch": _base64(audio[differs]),
     }
 

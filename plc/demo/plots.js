@@ -2,6 +2,7 @@
 
 const HEAT = [[13, 17, 23], [45, 24, 96], [132, 38, 129], [222, 73, 104], [254, 159, 109], [252, 253, 191]];
 const SPECTROGRAM = { rows: 200, columns: 1400, frameS: 0.032, rangeDb: 72 };
+const MOST_SAMPLES_A_PIXEL = 8; // a denser line looks like a band, and takes seconds to stroke
 
 function colour(name) {
   return getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
@@ -22,6 +23,10 @@ function peakOf(samples, from = 0, to = samples.length) {
   let peak = 0;
   for (let i = from; i < to; i++) peak = Math.max(peak, Math.abs(samples[i]));
   return peak;
+}
+
+function peakOfAll(channels, from, to) {
+  return Math.max(...channels.map((samples) => peakOf(samples, from, to)));
 }
 
 /** An in-place radix-2 FFT, with `cos` and `sin` tabulated over half a turn. */
@@ -49,7 +54,7 @@ function fft(re, im, cos, sin) {
 }
 
 /** A log-frequency spectrogram. `peak` sets the scale, so that all versions share one. */
-function spectrogram(samples, rate, lowestHz, peak) {
+function spectrogram([left, right], rate, lowestHz, peak) {
   const { rows, columns, frameS, rangeDb } = SPECTROGRAM;
   const length = Math.round(frameS * rate), size = 2 ** Math.ceil(Math.log2(length));
   const table = (count, value) => Float64Array.from({ length: count }, (_, i) => value(i));
@@ -59,14 +64,20 @@ function spectrogram(samples, rate, lowestHz, peak) {
   const bins = table(rows + 1, (row) => (size / 2) * ((2 * lowestHz) / rate) ** (1 - row / rows));
   const top = ((peak * length) / 8) ** 2;
   const re = new Float64Array(size), im = new Float64Array(size);
-  const power = (bin) => re[bin] ** 2 + im[bin] ** 2;
+  // One FFT takes both channels, as its real and imaginary parts. A bin and its mirror image then
+  // hold the sum of their powers, which cannot cancel as a mix would.
+  const squared = (bin) => re[bin] ** 2 + im[bin] ** 2;
+  const power = (bin) => (squared(bin) + squared((size - bin) % size)) / (right ? 4 : 2);
   const shades = new Uint8ClampedArray(rows * columns);
   for (let column = 0; column < columns; column++) {
-    const start = Math.round(((column + 0.5) / columns) * samples.length - length / 2);
+    const start = Math.round(((column + 0.5) / columns) * left.length - length / 2);
     re.fill(0);
     im.fill(0);
-    const stop = Math.min(length, samples.length - start);
-    for (let i = Math.max(0, -start); i < stop; i++) re[i] = taper[i] * samples[start + i];
+    const stop = Math.min(length, left.length - start);
+    for (let i = Math.max(0, -start); i < stop; i++) {
+      re[i] = taper[i] * left[start + i];
+      if (right) im[i] = taper[i] * right[start + i];
+    }
     fft(re, im, cos, sin);
     for (let row = 0; row < rows; row++) {
       const below = Math.floor(bins[row]), share = bins[row] - below;
@@ -115,12 +126,12 @@ function drawAxis({ pen, width, height }, from, to, unit) {
   }
 }
 
-function drawTimeline(canvas, { samples, rate, peak, gaps, chosenGap, tint }) {
-  const area = surface(canvas), { pen, width, height } = area;
-  const scale = width / samples.length, lane = 12, middle = (lane + height - 16) / 2;
+function drawTimeline(canvas, { channels, rate, peak, gaps, chosenGap, tint }) {
+  const area = surface(canvas), { pen, width, height } = area, { length } = channels[0];
+  const scale = width / length, lane = 12, middle = (lane + height - 16) / 2;
   pen.fillStyle = tint;
   for (let x = 0; x < width; x++) {
-    const level = peakOf(samples, Math.floor(x / scale), Math.min(samples.length, Math.floor((x + 1) / scale)));
+    const level = peakOfAll(channels, Math.floor(x / scale), Math.min(length, Math.floor((x + 1) / scale)));
     const reach = Math.min(1, level / peak) * (middle - lane - 2);
     pen.fillRect(x, middle - reach, 1, 2 * reach);
   }
@@ -130,7 +141,29 @@ function drawTimeline(canvas, { samples, rate, peak, gaps, chosenGap, tint }) {
     pen.strokeStyle = colour("text");
     pen.strokeRect(chosenGap[0] * scale - 3, 0.5, (chosenGap[1] - chosenGap[0]) * scale + 6, height - 17);
   }
-  drawAxis(area, 0, samples.length / rate, "s");
+  drawAxis(area, 0, length / rate, "s");
+}
+
+/** The waveform as a line, or where it is dense, as each pixel's range of values. */
+function drawWave({ pen, width }, samples, yOf, style, weight) {
+  const step = samples.length / width;
+  pen.strokeStyle = pen.fillStyle = style;
+  if (step <= MOST_SAMPLES_A_PIXEL) {
+    pen.beginPath();
+    samples.forEach((sample, i) => pen.lineTo(i / step, yOf(sample)));
+    pen.lineJoin = "round";
+    pen.lineWidth = weight;
+    pen.stroke();
+    return;
+  }
+  for (let x = 0; x < width; x++) {
+    let low = Infinity, high = -Infinity;
+    for (const sample of samples.subarray(x * step, (x + 1) * step + 1)) {
+      low = Math.min(low, sample);
+      high = Math.max(high, sample);
+    }
+    pen.fillRect(x, yOf(high) - weight / 2, 1, yOf(low) - yOf(high) + weight);
+  }
 }
 
 function drawZoom(canvas, { truth, filled, rate, gaps, span: [start, stop], tint }) {
@@ -141,13 +174,9 @@ function drawZoom(canvas, { truth, filled, rate, gaps, span: [start, stop], tint
   const gain = (0.92 * middle) / (Math.max(peakOf(truth, from, to), peakOf(filled, from, to)) || 1);
   pen.fillStyle = `${colour("lost")}24`;
   for (const gap of gaps) pen.fillRect((gap[0] - from) * scale, 0, (gap[1] - gap[0]) * scale, height - 16);
-  pen.lineJoin = "round";
-  for (const [samples, style, weight] of [[truth, `${colour("dim")}b3`, 3], [filled, tint, 1.5]]) {
-    pen.beginPath();
-    for (let i = from; i < to; i++) pen.lineTo((i - from) * scale, middle - gain * samples[i]);
-    pen.strokeStyle = style;
-    pen.lineWidth = weight;
-    pen.stroke();
-  }
-  drawAxis(area, (1000 * (from - start)) / rate, (1000 * (to - start)) / rate, "ms");
+  const yOf = (sample) => middle - gain * sample;
+  drawWave(area, truth.subarray(from, to), yOf, `${colour("dim")}b3`, 3);
+  drawWave(area, filled.subarray(from, to), yOf, tint, 1.5);
+  const [unit, perSample] = to - from > 2 * rate ? ["s", 1 / rate] : ["ms", 1000 / rate];
+  drawAxis(area, (from - start) * perSample, (to - start) * perSample, unit);
 }

@@ -11,9 +11,9 @@ from plc.demo import loopback, page
 from plc.demo.versions import Version, compare, model_snapshots
 from plc.errors import InputError
 from plc.evaluate.case import Case
+from plc.model.frames import runs
 from transports.files.atomic import write_text
 from transports.files.audio import AudioReader, AudioWriter
-from transports.files.traces import runs
 from transports.impair import Network
 
 PAGE = "demo.html"
@@ -80,7 +80,7 @@ def make_demo(
 
 def _facts(streamed: loopback.Streamed, network: Network) -> list[str]:
     case = streamed.case
-    gaps = [stop - start for start, stop in runs(case.lost)]
+    gaps = [stop - start for start, stop in runs(case.lost).tolist()]
     lost = f"{sum(gaps)} of {len(case.lost)} packets lost ({case.lost.mean():.1%})"
     facts = [lost + (f", {streamed.late} of them late" if streamed.late else "")]
     if gaps:
@@ -103,7 +103,7 @@ def _summary(
 ) -> str:
     def snr(version: Version) -> str:
         value = version.scores["gap_snr_db"]
-        return "      -" if value is None else f"{value:4.1f} dB"
+        return "      -" if value is None else f"{value:z4.1f} dB"
 
     ranked = [f"{snr(version)}  {version.title}, {version.detail}" for version in versions[:0:-1]]
     rows = [

@@ -9,6 +9,7 @@ from plc.evaluate import cost, metrics
 from plc.evaluate.baselines import Burg, Repetition
 from plc.evaluate.case import Case, Stream
 from plc.evaluate.contenders import Engine
+from plc.model.frames import runs
 
 MAX_SNAPSHOTS = 300
 
@@ -51,7 +52,7 @@ def compare(
 
 def model_snapshots(case: Case) -> list[Snapshot]:
     """The model at the start of each gap, or of evenly spread gaps where there are many."""
-    firsts = np.flatnonzero(case.lost & ~np.r_[False, case.lost[:-1]])
+    firsts = runs(case.lost)[:, 0]
     wanted = set(firsts[:: 1 + len(firsts) // MAX_SNAPSHOTS].tolist()) or {len(case.lost) // 2}
     stream = Engine(case)
     stream.start()

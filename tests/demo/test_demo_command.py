@@ -8,6 +8,7 @@ import soundfile
 
 from plc.cli.main import main
 from plc.demo import clip, loopback
+from plc.evaluate import metrics
 from plc.evaluate.metrics import snr_db
 from tests.evaluate.cases import vowel
 from tests.support import ROOT
@@ -51,6 +52,17 @@ def test_a_file_with_a_trace_that_loses_both_ends(tmp_path, capsys):
     np.testing.assert_array_equal(clean, soundfile.read(tmp_path / "in.flac", 12_800)[0])
     np.testing.assert_array_equal(concealed[640:6080], clean[640:6080])
     assert concealed.shape == clean.shape and np.abs(concealed[-320:]).max() > 0.05
+
+
+def test_slow_scores_are_announced_before_they_start(tmp_path, monkeypatch, capsys):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(metrics, "installed", lambda _: True)
+    monkeypatch.setattr(metrics, "score", interrupted)
+    soundfile.write(tmp_path / "in.wav", vowel(packets=600).clean, 16_000)
+    assert main(["demo", str(tmp_path / "in.wav"), "--out", str(tmp_path), "--loss", "0"]) != 0
+    assert re.search("12 s .* pesq.* minutes. --metrics none", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize("size", [32, 320, 1600])

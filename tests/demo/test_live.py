@@ -17,7 +17,7 @@ PACKETS = np.split(vowel(packets=100).clean, 100)
 
 def call(loss=0.0, jitter_ms=0.0, **options):
     network = Network(jitter_ms=jitter_ms)
-    return live.Call(16_000, 1, loss=loss, burst=1, network=network, delay_ms=40, **options)
+    return live.Simulation(16_000, 1, loss=loss, burst=1, network=network, delay_ms=40, **options)
 
 
 def hear(call, packets=PACKETS):

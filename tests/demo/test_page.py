@@ -28,10 +28,32 @@ RENDER_A_SWITCH = """async ([before, after]) => {
   offline.suspend(1).then(() => { player.choose(after); resume(); });
   return Array.from((await offline.startRendering()).getChannelData(1));
 }"""
+# The points of all the lines and boxes that one switch of version draws.
+COUNT_STROKES = """() => {
+  let count = 0;
+  const pen = CanvasRenderingContext2D.prototype;
+  for (const name of ["lineTo", "fillRect"]) {
+    const draw = pen[name];
+    pen[name] = function (...values) { count++; draw.apply(this, values); };
+  }
+  chooseVersion(1);
+  return count;
+}"""
+# The share of a canvas's rows, above its axis, that are bright in the middle of its width.
+LIT_SHARE = """name => {
+  const canvas = document.getElementById(name), rows = canvas.height - 30;
+  const {data} = canvas.getContext("2d").getImageData(canvas.width / 2, 14, 200, rows);
+  const lit = new Set();
+  for (let i = 0; i < data.length; i += 4) {
+    if (data[i + 1] > 120 && data[i + 3] > 120) lit.add(Math.floor(i / 800));
+  }
+  return lit.size / rows;
+}"""
 
 
-def make_page(folder, *words):
-    soundfile.write(folder / NAME, vowel(packets=200, channels=2).clean, 16_000)
+def make_page(folder, *words, audio=None):
+    audio = vowel(packets=200, channels=2).clean if audio is None else audio
+    soundfile.write(folder / NAME, audio, 16_000)
     options = ["--out", str(folder), "--metrics", "snr", *words]
     assert main(["demo", str(folder / NAME), *options]) == 0
     return folder / "demo.html"
@@ -128,7 +150,7 @@ def test_any_gap_can_be_seen_and_looped(visit, demo):
 def test_the_spectrogram_puts_a_tone_at_its_frequency(visit, demo):
     hertz = visit(demo).evaluate("""() => {
       const tone = Float32Array.from({length: 16000}, (_, i) => Math.sin(2 * Math.PI * i / 16));
-      const {rows, columns, shades} = spectrogram(tone, 16000, 60, 4);
+      const {rows, columns, shades} = spectrogram([tone], 16000, 60, 4);
       const column = Array.from({length: rows}, (_, row) => shades[row * columns + columns / 2]);
       return 60 * (8000 / 60) ** ((column.indexOf(Math.max(...column)) + 0.5) / rows);
     }""")
@@ -148,3 +170,70 @@ def test_no_loss_and_total_loss_both_draw(visit, tmp_path, loss, title):
     page = visit(make_page(tmp_path, "--loss", loss, "--seconds", "0.5"))
     page.keyboard.press("ArrowRight")
     assert page.inner_text("#gap-title").startswith(title)
+
+
+def test_a_long_gap_is_drawn_by_the_pixel_and_keeps_its_shape(visit, tmp_path):
+    page = visit(make_page(tmp_path, "--loss", "1"))
+    assert page.evaluate(COUNT_STROKES) < 3000  # the gap has 64,000 samples
+    assert page.evaluate(LIT_SHARE, "zoom") > 0.5
+
+
+def test_the_versions_and_the_zoom_are_on_screen_together(visit, demo):
+    page = visit(demo)
+    for width, height in ((320, 568), (740, 360), (1200, 600)):
+        page.set_viewport_size({"width": width, "height": height})
+        page.evaluate("document.getElementById('zoom').scrollIntoView({block: 'end'})")
+        versions, zoom = (page.locator(name).bounding_box() for name in ("#versions", "#zoom"))
+        assert 0 <= versions["y"] < versions["y"] + versions["height"] <= zoom["y"]
+        assert zoom["y"] + zoom["height"] <= height + 1
+
+
+def test_space_plays_after_a_choice_by_keyboard(visit, demo):
+    page = visit(demo)
+    for keys, version in (("Tab 5", 4), ("Tab Space", 1), ("Tab ArrowRight", 1)):
+        for key in (*keys.split(), "Space"):
+            page.keyboard.press(key)
+        assert page.evaluate("[player.chosen, player.playing]") == [version, True]
+        page.keyboard.press("Space")
+
+
+def test_arrows_scroll_a_table_that_is_too_wide_and_has_the_focus(visit, demo):
+    page = visit(demo, 320)
+    page.evaluate("document.getElementById('scores').style.width = '600px'")
+    title = page.inner_text("#gap-title")
+    page.focus("#loop")
+    page.keyboard.press("Tab")
+    page.keyboard.press("ArrowRight")
+    page.wait_for_function("() => document.querySelector('.scroll').scrollLeft > 0")
+    assert page.inner_text("#gap-title") == title
+
+
+def test_a_click_plays_from_there_even_outside_the_loop(visit, demo):
+    page = visit(demo)
+    width = page.locator("#tracks").bounding_box()["width"]
+    for _ in ("paused", "looping"):
+        page.click("#tracks", position={"x": 0.55 * width, "y": 30})  # far from every gap
+        assert page.inner_text("#play") == "Pause"
+        assert page.evaluate("player.offset") == pytest.approx(2.2, abs=0.01)
+        page.click("#loop")
+
+
+def test_scores_that_read_alike_rank_alike(visit, demo):
+    page = visit(demo)
+    rebuild = """scores => {
+      scores.forEach((score, index) => (versions[index + 1].scores.gap_snr_db = score));
+      document.getElementById("scores").replaceChildren();
+      buildScores();
+    }"""
+    shown, best = page.locator("#scores td:nth-child(2)"), page.locator("#scores .best")
+    page.evaluate(rebuild, [0, -1e-9, 1e-9, 0, 0])
+    assert shown.all_inner_texts() == ["0.0"] * 5 and best.count() == 0
+    page.evaluate(rebuild, [0, None, 9, 10.01, 10.02])
+    assert best.all_inner_texts() == ["10.0", "10.0"]
+
+
+@pytest.mark.parametrize("gains", [(1, -1), (0, 1)])
+def test_stereo_is_drawn_whatever_its_image(visit, tmp_path, gains):
+    page = visit(make_page(tmp_path, audio=vowel(packets=50).clean * gains))
+    assert page.evaluate(LIT_SHARE, "timeline") > 0.5 and page.evaluate(LIT_SHARE, "zoom") > 0.3
+    assert page.evaluate(LIT_SHARE, "spectrogram") > 0.1
