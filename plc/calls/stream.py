@@ -27,8 +27,8 @@ _PACE_TOLERANCE, _TIMED_S = 0.25, 2.0
 
 
 def audio_clocks(payloads: PayloadMap) -> dict[int, int]:
-    """The RTP clock of each type whose timestamps say when it was sent."""
-    return {n: kind.sample_rate for n, kind in payloads.items() if kind.name != EVENT}
+    """The RTP clock of each type but keys and comfort noise, which follow the audio's."""
+    return {n: kind.sample_rate for n, kind in payloads.items() if kind.name not in (EVENT, NOISE)}
 
 
 class Stream(CapturedStream):

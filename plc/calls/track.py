@@ -18,6 +18,7 @@ from plc.playout.stats import ReceiverStats
 from plc.relay.io.conversion import remix
 from transports.packet import Message
 from transports.rtp.messages import Depacketizer
+from transports.rtp.payloads import NOISE, PayloadMap
 
 # Timestamps and arrivals that part by this much for good are no longer on one clock.
 _SLIP_S = 0.5
@@ -27,7 +28,7 @@ _TIMED_PACKETS = 500
 _UNPACED_S = 0.25
 # Audio is rendered when this much is in hand, down to half of it, so a fill has all its future.
 _BUFFERED_S = 2.0
-_PIECE_S = 1.0
+_PIECE_S, _MAX_PACKET_S = 1.0, 0.2
 
 # Mono audio, its rate, and where it starts on the capture's clock. None goes on from the last.
 Piece = tuple[np.ndarray, int, float | None]
@@ -39,24 +40,22 @@ def pieces(stream: Stream, stats: ReceiverStats) -> Iterator[Piece]:
     records = stream.records()
     records = records[records["offset"] != NOT_KEPT]
     reader = Depacketizer(stream.session.payloads, Counter(), lambda _: None)
-    for start, stop, times_s in _stretches(records, audio_clocks(stream.session.payloads)):
+    for start, stop, times_s in _stretches(records, stream.session.payloads):
         packets = zip(stream.log.packets(records[start:stop]), map(float, times_s), strict=True)
         messages = (message for timed in packets for message in reader.read(*timed))
         for _, alike in groupby(messages, lambda message: message.format[:2]):
             yield from _play(alike, stats)
 
 
-def _stretches(
-    records: np.ndarray, clocks: dict[int, int]
-) -> Iterator[tuple[int, int, np.ndarray]]:
+def _stretches(records: np.ndarray, payloads: PayloadMap) -> Iterator[tuple[int, int, np.ndarray]]:
     """Ranges of `records`, with the time at which each packet would come on an even path."""
-    clocks_hz = np.array([clocks.get(number, 0) for number in range(128)])[records["payload_type"]]
+    clocks_hz = _clocks_hz(records["payload_type"], payloads)
     timed = np.flatnonzero(clocks_hz)
     if not len(timed):
         return
     clocks_hz, arrivals_s = clocks_hz[timed], records["arrival_s"][timed]
     steps_s = np.diff(records["timestamp"][timed]).view(np.int32) / clocks_hz[1:]
-    packet_s = np.median(steps_s) if len(steps_s) else 0.0
+    packet_s = min(np.median(steps_s), _MAX_PACKET_S) if len(steps_s) else 0.0
     # Packets that are missing, or hold a key, account for a step too.
     numbered_s = np.diff(records["index"][timed]) * packet_s
     unexplained_s = steps_s - np.maximum(np.diff(arrivals_s), numbered_s)
@@ -76,14 +75,22 @@ def _stretches(
         yield start, stop, np.interp(np.arange(start, stop), timed[first:last], times_s)
 
 
+def _clocks_hz(numbers: np.ndarray, payloads: PayloadMap) -> np.ndarray:
+    """Each packet's clock, or 0 if its timestamp does not say when it was sent."""
+    known = audio_clocks(payloads)
+    clocks_hz = np.array([known.get(number, 0) for number in range(128)])[numbers]
+    is_noise = np.isin(numbers, [number for number in payloads if payloads[number].name == NOISE])
+    latest_audio = np.maximum.accumulate(np.arange(len(numbers)) * (clocks_hz > 0))
+    return np.where(is_noise, clocks_hz[latest_audio], clocks_hz)
+
+
 def _play(messages: Iterable[Message], stats: ReceiverStats) -> Iterator[Piece]:
     buffer, start_s = None, None
     for message in messages:
         if buffer is None:
-            if message.payload is None:
+            if not message.samples:
                 continue
-            # The stretch was chosen so that its timestamps can be believed.
-            buffer = JitterBuffer(message.format, None, stats, trusted_s=np.inf)
+            buffer = JitterBuffer(message.format, None, stats)
             start_s = message.arrival_s
         buffer.push(message)
         if buffer.buffered_samples >= _BUFFERED_S * buffer.rate or buffer.half_full:

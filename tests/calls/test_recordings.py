@@ -158,3 +158,40 @@ def test_a_call_that_cannot_be_written_fails_alone(capfd, monkeypatch):
 def test_a_direction_that_cannot_be_decoded_is_a_silent_channel():
     audio, _ = recorded(rtp([bytes(20)] * 100, kind=18) + rtp(PAYLOADS, BOB, ALICE))
     np.testing.assert_array_equal(audio, np.c_[np.zeros(16_000), AUDIO])
+
+
+def test_comfort_noise_keeps_the_senders_timeline():
+    payloads, wide = voice(0.4, "s16be", 16000)
+    sent = [(0, 13, b"\x7f")] + [(10 + k, 97, data) for k, data in enumerate(payloads)]
+    sent += [(30, 13, b"\x7f"), (60, 13, b"\x7f")]
+    sent += [(180 + k, 97, data) for k, data in enumerate(payloads)]
+    packets = [
+        (
+            at / 50 + 0.1 * (at >= 180),
+            tap.udp(ALICE, BOB, header.serialise((kind, k, 320 * at, 1, data, False))),
+        )
+        for k, (at, kind, data) in enumerate(sent)
+    ]
+    audio, _ = recorded(packets, "--payload-type", "97=L16/16000")
+    np.testing.assert_array_equal(audio[3200:9600, 0], wide)
+    np.testing.assert_array_equal(audio[57_600:, 0], wide)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_wild_numbers_and_times_never_fail_or_make_an_endless_file(seed):
+    draw, packets, sequence, timestamp, at_s = random.Random(seed), [], 0, 0, 0.0
+    for k in range(200):
+        is_wild = k > 2 and draw.random() < 0.1
+        sequence += draw.choice([0, -3, 2, 50, 20_000, -200]) if is_wild else 1
+        timestamp += draw.choice([0, 160, -9000, 30_000, 2**31 - 1]) if is_wild else 160
+        at_s += draw.choice([0, 0.02, 1.5]) if is_wild else 0.02
+        kind = draw.choice([0, 0, 8, 13, 18, 101, 120]) if is_wild else 0
+        data = PAYLOADS[k % 100][: draw.choice([0, 1, 4, 160]) if is_wild else 160]
+        packets.append(
+            (
+                at_s,
+                tap.udp(ALICE, BOB, header.serialise((kind, sequence, timestamp, 1, data, False))),
+            )
+        )
+    audio, [stream] = recorded(packets)
+    assert stream["packets_received"] == 200 and 2 < len(audio) / 8000 < at_s + 20

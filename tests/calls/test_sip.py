@@ -193,3 +193,26 @@ def test_damaged_sip_never_raises_and_keeps_little():
     assert split_stream(INVITE.replace(b"Length: ", b"Length: 99999") + INVITE)[0] == [
         parse(INVITE)
     ]
+
+
+def test_a_number_that_is_given_a_new_meaning_is_read_with_it():
+    again = signal(0.39, sip("200 OK", "one", sdp(BOB, WIDE), "2 INVITE", "b"))
+    packets = [*setup("one", sdp(ALICE), sdp(BOB, "97 PCMA/8000")), again, *rtp(PLAIN, kind=97)]
+    [call] = calls(tap.write(packets + rtp(PAYLOADS, start_s=0.4, kind=97, ticks=320, first=20)))
+    assert [(each["codec"], each["channel"]) for each in call["streams"]] == [
+        ("PCMA", 1),
+        ("L16", 1),
+    ]
+
+
+@pytest.mark.parametrize(("retried", "call_id"), [(False, None), (True, "one")])
+def test_a_refused_call_is_over_unless_it_is_tried_again(retried, call_id):
+    packets = [signal(-60, INVITE), signal(-59, sip("407 Password", "one", to_tag="b"))]
+    packets += [signal(-58, sip("INVITE", "one", cseq="2 INVITE"))] * retried
+    assert calls(tap.write(packets + rtp(PLAIN)))[0]["call_id"] == call_id
+
+
+def test_a_described_stream_may_start_with_an_outage():
+    packets = rtp(voice(2)[0])
+    [call] = calls(tap.write([signal(-1, INVITE), packets[0], *packets[60:]]))
+    assert [call["streams"][0][name] for name in ("packets_received", "packets_lost")] == [41, 59]

@@ -47,6 +47,7 @@ class Dialog:
     number: int
     began_s: float = -math.inf
     ended_s: float = math.inf
+    is_answered: bool = True
     media: dict[Address, list[_Description]] = field(default_factory=dict)
 
 
@@ -80,6 +81,10 @@ class Dialogs:
         transaction, status = (message.sender_tag, message.cseq), message.status
         if message.method == "BYE":
             dialog.ended_s = min(dialog.ended_s, time_s)
+        elif message.method == "INVITE" and not dialog.is_answered:
+            # A refusal ends the call, unless it is tried again, as with a password.
+            dialog.ended_s = time_s if status and status >= 300 else math.inf
+            dialog.is_answered = status is not None and 200 <= status < 300
         if status in _NOT_ACCEPTABLE:  # the offer is void
             for heard in dialog.media.values():
                 heard[:] = [each for each in heard if each.transaction != transaction]
@@ -92,7 +97,7 @@ class Dialogs:
         return address in self._by_address
 
     def changes(self) -> deque[tuple[float, Address]]:
-        """The times, in order, from which an address may have another call or encryption."""
+        """The times, in order, from which an address may have another `Session`."""
         found = set()
         for address, dialogs in self._by_address.items():
             for dialog in dialogs:
@@ -132,7 +137,7 @@ class Dialogs:
         parties = (message.sender, message.recipient, message.sender_tag)
         dialog = self.by_call_id[message.call_id] = Dialog(message.call_id, *parties, number)
         if message.status is None and not message.recipient_tag:
-            dialog.began_s = time_s
+            dialog.began_s, dialog.is_answered = time_s, False
         return dialog
 
     def _add(self, dialog: Dialog, address: Address, description: _Description) -> None:

@@ -104,6 +104,10 @@ class Senders:
         """The reader of a new stream, whose first packet came at `first_s`."""
         return Depacketizer(self._payloads, self.dropped, self._refuse)
 
+    def expects(self, source: Address, destination: Address | None) -> bool:
+        """Whether RTP is known to flow here, so that its first two packets may be far apart."""
+        return False
+
     def end(self, source: Address, reader: Reader) -> None:
         """Take whatever more comes from this reader's sender for a new stream."""
         for sender in self._families.get(source, ()):
@@ -143,7 +147,7 @@ class Senders:
             return
         held = [*self._strangers.pop(key, ()), arrival]
         step = wrapped_difference(arrival[0].sequence, held[0][0].sequence, 16)
-        if 0 < abs(step) <= _NEAR_PACKETS:
+        if 0 < abs(step) <= _NEAR_PACKETS or (step and self.expects(*key[:2])):
             self._undecided[key] = _Newcomer(held, self._relative(key, held))
             return
         # A mirror's copies of the first packet confirm nothing, but they are the stream's too.

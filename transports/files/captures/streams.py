@@ -125,13 +125,16 @@ class _Senders(Senders):
                 self._streams.setdefault(address, deque(maxlen=_STREAMS_AN_ADDRESS)).append(stream)
         return stream
 
+    def expects(self, source: Address, destination: Address | None) -> bool:
+        return any(map(self._dialogs.describes, filter(None, (source, destination))))
+
     def review(self, address: Address, now_s: float) -> None:
-        """End the streams at `address` that another call, or encryption, has taken over."""
+        """End the streams at `address` whose call, encryption or types have changed."""
         streams = self._streams.get(address, deque())
         for stream in list(streams):
             old = stream.session
             new = self._dialogs.session(old.source, old.destination, now_s)
-            if new.dialog and (new.dialog, new.is_encrypted) != (old.dialog, old.is_encrypted):
+            if new.dialog and new != old:
                 self.end(old.source, stream)
                 streams.remove(stream)
 
