@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "plc.relay": {"plc.model", "plc.stream", "plc.playout", "transports"},
     "plc.proxy": {"plc.stream", "plc.playout", "plc.relay", "transports"},
     "plc.calls": {"plc.playout", "plc.relay", "transports"},
-    "plc.evaluate": {"plc.model", "plc.stream", "transports"},
+    "plc.evaluate": {"plc.model", "plc.stream", "plc.playout", "transports"},
     "plc.training": {"plc.stream", "transports"},
 }
 MAY_IMPORT["plc.demo"] = MAY_IMPORT["plc.relay"] | {"plc.relay", "plc.evaluate"}

@@ -64,6 +64,15 @@ class AudioFormat(NamedTuple):
     def plays_like(self, other: "AudioFormat") -> bool:
         return self[:2] == other[:2]
 
+    @property
+    def has_state(self) -> bool:
+        return self.encoding in ("g722", "opus")
+
+    @property
+    def lineage(self) -> tuple[int, int, str | None]:
+        """What a stream cannot change and stay the same stream. Only PCM can change its codec."""
+        return self.sample_rate, self.channels, self.encoding if self.has_state else None
+
     def checked(self) -> "AudioFormat":
         if not MIN_RATE_HZ <= self.sample_rate <= MAX_RATE_HZ:
             raise TransportError(
@@ -110,6 +119,7 @@ class Message:
     end: bool = False
     event: bytes | None = None  # RFC 4733 telephone events, in place of audio
     event_hz: int = 0  # the clock of their durations; 0 for the sample rate
+    recovered: bool = False  # it was lost, and has been taken from a later packet that repeats it
     last: bool = False  # a recording knows that its stream stops here
 
     @property

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,11 +11,14 @@ from plc.cli.progress import Progress
 from plc.errors import InputError
 
 if TYPE_CHECKING:
+    from plc.evaluate.contenders import Contender
     from plc.evaluate.corpus import Recipe
     from plc.evaluate.suite import Entry
 
 EXAMPLE = "plc bench clips/ --loss 0.1 --burst 4 --json results.json"
 _CONCEALERS = "silence,repeat,burg,spandsp,opus,opus-deep,plc"
+_CALL_PATHS = "plain,plain-deep,repair,relay"
+_CODECS = ("pcmu", "pcma", "l16", "g722", "opus-silk", "opus-fec", "opus-hybrid", "opus-celt")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,9 +29,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_packet_options(parser)
     add(
         "--concealers",
-        default=_CONCEALERS,
         metavar="LIST",
-        help=f"from {_CONCEALERS} (default: all); plc takes settings, as in plc:quality=low",
+        help=f"from {_CONCEALERS} (default: all); plc takes settings, as in plc:quality=low; "
+        f"MODULE:NAME is your own; with --codec, from {_CALL_PATHS}",
+    )
+    add(
+        "--outputs",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="DIR",
+        help="also score the finished files in this folder; may be repeated",
     )
     add(
         "--lookahead-ms",
@@ -41,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     rate = parser.add_mutually_exclusive_group()
     rate.add_argument("--rate", type=int, metavar="HZ", help="resample the clips first")
     rate.add_argument("--g711", action="store_true", help="make the clips 8 kHz mu-law first")
+    rate.add_argument("--codec", choices=_CODECS, help="send the clips as calls in this codec")
     add("--keep-channels", action="store_true", help="do not mix the clips to mono")
     add("--conditions", metavar="LIST", help="run only these conditions of a suite")
     add(
@@ -55,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from plc.evaluate import contenders, corpus
+    from plc.evaluate import corpus
     from plc.evaluate.report import build_report
     from plc.evaluate.runner import Runner
     from plc.evaluate.table import format_report
@@ -72,11 +85,7 @@ def run(args: argparse.Namespace) -> int:
         for path in {args.source, *(e.path for e in entries), *(e.trace for e in entries)}:
             refuse_overwrite(path or args.source, args.json)
         check_writable(args.json)
-    lookaheads = [
-        contenders.parse_lookahead(w) for w in options.words(args.lookahead_ms, "--lookahead-ms")
-    ]
-    names = options.words(args.concealers, "--concealers")
-    field, absent = contenders.gather(names, list(dict.fromkeys(lookaheads)), args.libopus)
+    field, absent = _field(args)
     notes = [f"{name} was not run: {reason}" for name, reason in absent.items()]
     if not field:
         raise InputError(notes[0])
@@ -98,19 +107,39 @@ def run(args: argparse.Namespace) -> int:
     return 1 if runner.failures else 0
 
 
+def _field(args: argparse.Namespace) -> tuple[list["Contender"], dict[str, str]]:
+    from plc.evaluate import contenders
+    from plc.evaluate.calls import CODINGS
+
+    words = options.words(args.lookahead_ms, "--lookahead-ms")
+    lookaheads = list(dict.fromkeys(map(contenders.parse_lookahead, words)))
+    usual = _CALL_PATHS if args.codec else _CONCEALERS
+    if args.codec and not args.codec.startswith("opus"):
+        usual = usual.replace("plain-deep,", "")
+    names = options.words(usual if args.concealers is None else args.concealers, "--concealers")
+    if args.codec:
+        field, absent = contenders.gather_paths(names, CODINGS[args.codec], args.libopus)
+    else:
+        field, absent = contenders.gather(names, lookaheads, args.libopus)
+    return [*field, *map(contenders.outputs_in, args.outputs)], absent
+
+
 def _recipe(args: argparse.Namespace) -> "Recipe":
+    from plc.evaluate.calls import CODINGS
     from plc.evaluate.corpus import Recipe
     from plc.model.samples import MAX_RATE_HZ, MIN_RATE_HZ, whole_number
 
     loss, burst, seed = options.simulated_loss(args)
     if args.rate is not None:
         whole_number("--rate", args.rate, MIN_RATE_HZ, MAX_RATE_HZ)
+    coding = CODINGS.get(args.codec)
     return Recipe(
         packet_size=lambda rate, usual: options.packet_size(args, rate, default=usual),
         loss=loss,
         burst=burst,
         seed=seed,
-        sample_rate=args.rate,
+        sample_rate=coding.sample_rate if coding else args.rate,
+        encoding=coding.encoding if coding else None,
         g711=args.g711,
         keep_channels=args.keep_channels,
         speech=args.content == "speech" if args.content else None,
@@ -118,13 +147,13 @@ def _recipe(args: argparse.Namespace) -> "Recipe":
 
 
 def _with_loss(entries: list["Entry"], args: argparse.Namespace, recipe: "Recipe") -> list["Entry"]:
-    """A suite keeps its own traces unless the options ask for other loss."""
+    """A suite or a challenge keeps its own traces unless the options ask for other loss."""
     from plc.evaluate import corpus
 
     if args.trace:
         return corpus.with_recorded_loss(entries, args.trace)
-    if entries[0].trace and args.loss is args.burst is args.seed is None:
-        return entries
+    if any(entry.trace for entry in entries) and args.loss is args.burst is args.seed is None:
+        return [each if each.trace else replace(each, condition="random") for each in entries]
     return corpus.with_simulated_loss(entries, "bursty" if recipe.burst > 1 else "random")
 
 

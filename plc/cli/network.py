@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from transports.zeromq.curve import Keys
 
 ENCODINGS = ("s16le", "s24le", "s32le", "f32le", "f64le", "s16be", "s24be", "pcmu", "pcma")
+_RTP_CODECS = ("g722", "opus")
 _RTP_NAMES = {"l16": "s16be", "l24": "s24be"}
 
 
@@ -24,6 +25,10 @@ def encoding(text: str) -> str:
             f"{text!r} is not PCM that we know; choose from {', '.join((*ENCODINGS, *_RTP_NAMES))}"
         )
     return name
+
+
+def codec(text: str) -> str:
+    return text.lower() if text.lower() in _RTP_CODECS else encoding(text)
 
 
 def stream_id(text: str) -> int:
@@ -41,7 +46,12 @@ def add_format_options(parser: argparse.ArgumentParser) -> None:
         "formats", f"FORMAT is one of {', '.join((*ENCODINGS, *_RTP_NAMES))}"
     )
     add = group.add_argument
-    add("--codec", type=encoding, metavar="FORMAT", help="what to send (default: what came in)")
+    add(
+        "--codec",
+        type=codec,
+        metavar="FORMAT",
+        help="what to send, also g722 or opus (default: what came in)",
+    )
     add("--from-raw", type=encoding, metavar="FORMAT", help="headerless input (default: s16le)")
     add("--rate", type=int, metavar="HZ", help="of headerless input, or of mic (default: 48000)")
     add("--channels", type=int, metavar="N", help="of headerless input or mic (default: 1)")

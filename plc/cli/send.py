@@ -11,7 +11,6 @@ from plc.errors import InputError
 from transports.errors import TransportError
 
 if TYPE_CHECKING:
-    from plc.relay.io.audio_input import AudioInput
     from plc.relay.report.status import Status
     from plc.relay.sender import Sender
 
@@ -49,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from plc.relay.io.audio_input import AudioInput
+    from plc.relay.io.conversion import Converter, converted
     from plc.relay.report.status import Status
     from plc.relay.sender import Sender, outgoing_format
     from transports.endpoint import parse_endpoint
@@ -65,10 +65,11 @@ def run(args: argparse.Namespace) -> int:
         status = stack.enter_context(closing(Status(args.quiet)))
         raw = network.raw_format(args, source.kind == "mic")
         audio = stack.enter_context(AudioInput(source, raw, args.device))
-        form = outgoing_format(audio.format, to, args.codec)
+        form = outgoing_format(converted(audio.format, None, None, args.codec), to, args.codec)
+        converter = Converter(audio.format, form)
         fitting = samples_that_fit(form.sample_rate // 50, form) if to.kind == "rtp" else None
         size = options.packet_size(args, form.sample_rate, default=fitting)
-        lost = _loss(args, audio, size, status)
+        lost = _loss(args, audio.samples and round(audio.samples * converter.ratio), size, status)
         sender = Sender(
             to,
             form,
@@ -82,7 +83,7 @@ def run(args: argparse.Namespace) -> int:
         stop = stack.enter_context(network.stop_on_signal())
         _get_ready(args, sender, to.kind == "rtp", status, stop)
         report = sender.send(
-            audio.blocks(size),
+            converter.blocks(audio.blocks(round(size / converter.ratio)), size),
             lost,
             network=impairments,
             flag_loss=args.flag_loss,
@@ -106,7 +107,7 @@ def _check(args: argparse.Namespace, kind: str) -> None:
 
 
 def _loss(
-    args: argparse.Namespace, audio: "AudioInput", size: int, status: "Status"
+    args: argparse.Namespace, samples: int | None, size: int, status: "Status"
 ) -> Iterable[bool]:
     from itertools import cycle
 
@@ -119,12 +120,12 @@ def _loss(
             raise InputError("--burst shapes the loss; give --loss too")
         return () if args.loss is None else endless_loss(loss, burst, seed)
     flags = read_trace(args.trace)
-    packets = None if audio.samples is None else -(-audio.samples // size)
+    packets = None if samples is None else -(-samples // size)
     if packets is not None and abs(len(flags) - packets) > 1:
         status.notice(
             f"{args.trace} has {len(flags)} flags for {packets} packets of {size} samples, so it "
             f"{'repeats' if len(flags) < packets else 'is cut'}; if it was made for this audio, "
-            f"give --packet-size {round((audio.samples or 0) / len(flags))}"
+            f"give --packet-size {round((samples or 0) / len(flags))}"
         )
     return cycle(flags.tolist())
 

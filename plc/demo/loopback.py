@@ -14,8 +14,8 @@ import numpy as np
 
 from plc.evaluate.case import Case
 from plc.playout.buffer import BUFFERING, DONE, JitterBuffer
-from plc.playout.filler import warm_up
 from plc.playout.stats import ReceiverStats
+from plc.playout.warm_up import warm_up
 from plc.relay.io.audio_input import marker, to_messages
 from transports.codecs import open_codec
 from transports.endpoint import LOOPBACK, parse_endpoint

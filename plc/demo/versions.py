@@ -8,7 +8,7 @@ import numpy as np
 from plc.evaluate import cost, metrics
 from plc.evaluate.baselines import Burg, Repetition
 from plc.evaluate.case import Case, Stream
-from plc.evaluate.contenders import Engine
+from plc.evaluate.contenders import Concealed
 from plc.model.frames import runs
 
 MAX_SNAPSHOTS = 300
@@ -41,7 +41,7 @@ def compare(
         Version("silence", "Silence", "lost packets left empty", case.lossy()),
         _run("repeat", "Repetition", "the last packet again", Repetition(case)),
         _run("burg", "Burg", "classic linear prediction", Burg(case)),
-        _run("causal", "nmf-plc", "no look-ahead", Engine(case)),
+        _run("causal", "nmf-plc", "no look-ahead", Concealed(case)),
         streamed,
     ]
     for version in versions:
@@ -54,7 +54,7 @@ def model_snapshots(case: Case) -> list[Snapshot]:
     """The model at the start of each gap, or of evenly spread gaps where there are many."""
     firsts = runs(case.lost)[:, 0]
     wanted = set(firsts[:: 1 + len(firsts) // MAX_SNAPSHOTS].tolist()) or {len(case.lost) // 2}
-    stream = Engine(case)
+    stream = Concealed(case)
     stream.start()
     snapshots = []
     for index, (packet, lost) in enumerate(zip(stream.packets, case.lost.tolist(), strict=True)):

@@ -16,6 +16,8 @@ class Case:
     packet_size: int
     lost: np.ndarray  # one flag a packet
     speech: bool
+    name: str = ""
+    condition: str = ""
 
     @property
     def channels(self) -> int:
@@ -44,6 +46,8 @@ class Unsupported(Exception):
 
 class Stream(ABC):
     """A concealer's pass over a case. Only `start` and `step` are the receiver's own work."""
+
+    timed = True  # whether its steps' times mean anything
 
     def __init__(self, case: Case) -> None:
         self.case = case

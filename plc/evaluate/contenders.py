@@ -11,15 +11,20 @@ import numpy as np
 
 from plc.errors import InputError
 from plc.evaluate.baselines import Burg, Repetition, Silence
+from plc.evaluate.calls import Coding, Phone, Relayed, Repaired
 from plc.evaluate.case import Case, Stream, Unsupported
-from plc.evaluate.opus import Libopus, Opus
+from plc.evaluate.guests import finished_output, load_guest
+from plc.evaluate.opus import Opus, has_deep_plc
 from plc.evaluate.spandsp import Spandsp, load_spandsp
 from plc.stream.concealer import MAX_LOOKAHEAD_MS, Concealer
 from plc.stream.settings import Settings
+from transports.codecs.libopus import Libopus
+from transports.native import MissingLibrary
 
 ENGINE = "plc"
 ONE_PACKET = "packet"
 PEERS = ("silence", "repeat", "burg", "spandsp", "opus", "opus-deep")
+CALL_PATHS = ("plain", "plain-deep", "repair", "relay")
 _BASELINES = {"silence": Silence, "repeat": Repetition, "burg": Burg}
 
 Lookahead = float | str  # milliseconds, or ONE_PACKET
@@ -33,7 +38,7 @@ class Contender:
     library: str | None = None
 
 
-class Engine(Stream):
+class Concealed(Stream):
     """This project's concealer."""
 
     def __init__(
@@ -94,29 +99,69 @@ def gather(
         if name.split(":")[0] == ENGINE:
             settings = parse_settings(name)
             contenders += [
-                Contender(name, partial(Engine, lookahead=ahead, settings=settings), ahead)
+                Contender(name, partial(Concealed, lookahead=ahead, settings=settings), ahead)
                 for ahead in lookaheads
             ]
+        elif ":" in name:
+            contenders.append(Contender(name, load_guest(name)))
+        elif name in CALL_PATHS:
+            raise InputError(f"{name} scores a coded call; give --codec too")
         elif name in PEERS:
             try:
                 contenders.append(_peer(name, other if name == "opus-deep" else system or other))
-            except Unsupported as reason:
+            except (Unsupported, MissingLibrary) as reason:
                 absent[name] = str(reason)
         else:
             raise InputError(
-                f"no concealer is called {name!r}; choose from {ENGINE}, {', '.join(PEERS)}"
+                f"no concealer is called {name!r}; choose from {ENGINE}, {', '.join(PEERS)}, "
+                "or give MODULE:NAME"
             )
     return contenders, absent
+
+
+def gather_paths(
+    names: Sequence[str], coding: Coding, libopus: Path | None = None
+) -> tuple[list[Contender], dict[str, str]]:
+    """The same for the ways from a coded call to its listener."""
+    deep = _load_opus_builds(libopus)[1] if libopus else None
+    contenders, absent = [], {}
+    for name in names:
+        if name not in CALL_PATHS:
+            raise InputError(f"{name!r} takes no --codec; choose from {', '.join(CALL_PATHS)}")
+        if name != "plain-deep":
+            path = {"plain": Phone, "repair": Repaired, "relay": Relayed}[name]
+            contenders.append(Contender(name, partial(path, coding)))
+            continue
+        try:
+            deep = _with_deep_plc(deep or Libopus())
+            contenders.append(
+                Contender(name, partial(Phone, coding, deep=deep), library=deep.version)
+            )
+        except (Unsupported, MissingLibrary) as reason:
+            absent[name] = str(reason)
+    return contenders, absent
+
+
+def outputs_in(folder: Path) -> Contender:
+    if not folder.is_dir():
+        raise InputError(f"--outputs {folder} is not a folder; give the folder of your audio files")
+    return Contender(str(folder), partial(finished_output, folder))
+
+
+def _with_deep_plc(opus: Libopus) -> Libopus:
+    if not has_deep_plc(opus):
+        raise Unsupported(f"this {opus.version} has no deep PLC; give one that has with --libopus")
+    return opus
 
 
 def _load_opus_builds(path: Path) -> tuple[Libopus | None, Libopus]:
     system = None
     # The system's first: once another build is loaded, the loader gives that one for its name.
-    with suppress(Unsupported):
+    with suppress(MissingLibrary):
         system = Libopus()
     try:
         return system, Libopus(str(path.absolute()))
-    except Unsupported as reason:
+    except MissingLibrary as reason:
         raise InputError(
             f"--libopus: {reason}; give the path of a libopus shared library"
         ) from None
@@ -127,8 +172,6 @@ def _peer(name: str, opus: Libopus | None) -> Contender:
         return Contender(name, _BASELINES[name])
     if name == "spandsp":
         return Contender(name, partial(Spandsp, load_spandsp()), library="libspandsp")
-    opus = opus or Libopus()
     deep = name == "opus-deep"
-    if deep and not opus.has_deep_plc:
-        raise Unsupported(f"this {opus.version} has no deep PLC; give one that has with --libopus")
+    opus = _with_deep_plc(opus or Libopus()) if deep else opus or Libopus()
     return Contender(name, partial(Opus, opus, deep=deep), library=opus.version)

@@ -9,10 +9,12 @@ import numpy as np
 from plc.errors import InputError
 from plc.evaluate.case import Case, is_speech_rate, resample
 from plc.evaluate.suite import Entry, read_suite
-from transports.codecs import pcm
+from transports.codecs import open_codec, pcm
 from transports.files.audio import FORMATS, AudioReader, find_audio
+from transports.files.layouts import clean_twin, find_trace, lossy_folder
 from transports.files.traces import read_trace
 from transports.impair import loss_flags
+from transports.packet import AudioFormat
 
 MAX_CLIP_S = 600
 G711_RATE_HZ = 8_000
@@ -28,23 +30,38 @@ class Recipe:
     seed: int = 0
     sample_rate: int | None = None
     g711: bool = False
+    encoding: str | None = None  # that the packets must fit
     keep_channels: bool = False
     speech: bool | None = None  # None goes by the rate
 
 
 def list_entries(source: Path) -> list[Entry]:
     if source.is_dir():
-        clips = find_audio(source)
-        if not clips:
+        root = lossy_folder(source)
+        if not (clips := find_audio(root)):
             raise InputError(f"{source} holds no audio files; give a folder of clips or a suite")
-        return [Entry(clip.relative_to(source).as_posix(), clip) for clip in clips]
+        return [_entry(clip, root) for clip in clips]
     if source.suffix.lower() in FORMATS:
-        return [Entry(source.name, source)]
+        return [_entry(source, source.parent)]
     return read_suite(source)
+
+
+def _entry(clip: Path, root: Path) -> Entry:
+    """A clip with a trace in a challenge's layout has already lost those packets."""
+    name, trace = clip.relative_to(root).as_posix(), find_trace(clip, root)
+    if trace is None:
+        return Entry(name, clip)
+    clean = clean_twin(clip, root)
+    return Entry(name, clean or clip, "recorded", trace.packet_size, trace.path, bool(clean))
 
 
 def with_simulated_loss(entries: list[Entry], condition: str) -> list[Entry]:
     """Each clip once, with no trace."""
+    if lossy := next((entry for entry in entries if not entry.is_clean), None):
+        raise InputError(
+            f"{lossy.path} has already lost packets, and has no clean twin; "
+            "leave out --loss, --burst, --seed and --trace"
+        )
     clips = {entry.name: entry for entry in entries}.values()
     return [replace(entry, condition=condition, trace=None) for entry in clips]
 
@@ -75,6 +92,8 @@ def load_case(entry: Entry, recipe: Recipe) -> Case:
         audio = pcm.decode(pcm.encode(audio, "pcmu"), "pcmu", audio.shape[1]).astype(np.float32)
     suite_size = entry.packet_size and max(1, round(entry.packet_size * rate / own_rate))
     size = recipe.packet_size(rate, suite_size)
+    if recipe.encoding:
+        size = open_codec(AudioFormat(rate, audio.shape[1], recipe.encoding)).fit(size)
     packets = len(audio) // size
     if packets == 0:
         raise InputError(f"{entry.path} is shorter than one packet; leave it out")
@@ -84,8 +103,9 @@ def load_case(entry: Entry, recipe: Recipe) -> Case:
         # Seeded by the name, so that a clip's loss does not depend on what else is run.
         name = int.from_bytes(entry.name.encode(errors="replace")) % (2**31 - 1)
         lost = loss_flags(packets, recipe.loss, recipe.burst, recipe.seed + name)
-    speech = is_speech_rate(rate) if recipe.speech is None else recipe.speech
-    return Case(audio[: packets * size], rate, size, lost, speech)
+    guess = is_speech_rate(min(rate, own_rate) if recipe.encoding else rate)
+    speech = guess if recipe.speech is None else recipe.speech
+    return Case(audio[: packets * size], rate, size, lost, speech, entry.name, entry.condition)
 
 
 def read_clip(path: Path, longest_s: float, *, keep_channels: bool) -> tuple[np.ndarray, int]:

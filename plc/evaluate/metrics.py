@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from plc.evaluate.case import Case, resample
-from transports.files.traces import runs
+from plc.model.frames import runs
 
 Scores = dict[str, float | None]  # None where a clip gives a metric nothing to judge
 

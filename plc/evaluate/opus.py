@@ -1,63 +1,32 @@
 """The concealment in libopus's decoder, classic and deep."""
 
-import ctypes
-from ctypes import byref, c_char_p, c_int, c_void_p
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 
 from plc.evaluate.case import Case, Stream, Unsupported, resample
-from plc.evaluate.native import find_library, load_library, new_state
+from transports.codecs import libopus
+from transports.codecs.libopus import RATES_HZ, Decoder, Encoder, Libopus, Request
+from transports.packet import BadPacket
 
-_SIGNATURES = {
-    "opus_get_version_string": (c_char_p,),
-    "opus_strerror": (c_char_p, c_int),
-    "opus_encoder_get_size": (c_int, c_int),
-    "opus_encoder_init": (c_int, c_void_p, c_int, c_int, c_int),
-    "opus_encoder_ctl": (c_int, c_void_p, c_int),
-    "opus_encode_float": (c_int, c_void_p, c_void_p, c_int, c_void_p, c_int),
-    "opus_decoder_get_size": (c_int, c_int),
-    "opus_decoder_init": (c_int, c_void_p, c_int, c_int),
-    "opus_decoder_ctl": (c_int, c_void_p, c_int),
-    "opus_decode_float": (c_int, c_void_p, c_char_p, c_int, c_void_p, c_int, c_int),
-}
-_VOIP, _AUDIO = 2048, 2049
-_SET_BITRATE, _SET_COMPLEXITY, _SET_FEC, _SET_EXPECTED_LOSS = 4002, 4010, 4012, 4014
-_GET_LOOKAHEAD, _SET_MODE = 4027, 11002
-_SILK, _HYBRID, _CELT = 1000, 1001, 1002
-_RATES_HZ = (8_000, 12_000, 16_000, 24_000, 48_000)
 _FRAMES_MS = (20, 10, 5, 2.5)
-_MAX_FRAME_BYTES = 1276
 # High enough that the scores measure the concealment more than the codec.
 _BITS_A_CHANNEL_S = 64_000
 _EXPECTED_LOSS_PERCENT = 20
-_DEEP_COMPLEXITY = 5
+DEEP_COMPLEXITY = 5
 
 
-class Libopus:
-    """A build of the library: the system's, or the one at `path`."""
-
-    def __init__(self, path: str | None = None) -> None:
-        self.api = load_library(path or find_library("opus", "libopus0"), _SIGNATURES)
-        self.version: str = self.api.opus_get_version_string().decode()
-
-    def checked(self, status: int) -> int:
-        if status < 0:
-            raise Unsupported(f"{self.version}: {self.api.opus_strerror(status).decode()}")
-        return status
-
-    @cached_property
-    def has_deep_plc(self) -> bool:
-        """Whether asking for it changes a fill: builds without it accept the request too."""
-        time_s = np.arange(16_000)[:, None] / 16_000
-        vowel = (0.4 * (130 * time_s % 1) - 0.2).astype(np.float32)
-        lost = np.isin(np.arange(50), (30, 31))
-        case = Case(vowel, 16_000, 320, lost, speech=True)
-        try:
-            deep, classic = (Opus(self, case, deep=flag).run() for flag in (True, False))
-        except Unsupported:
-            return False
-        return not np.array_equal(deep[case.missing()], classic[case.missing()])
+@cache
+def has_deep_plc(library: Libopus) -> bool:
+    """Whether asking for it changes a fill: builds without it accept the request too."""
+    time_s = np.arange(16_000)[:, None] / 16_000
+    vowel = (0.4 * (130 * time_s % 1) - 0.2).astype(np.float32)
+    case = Case(vowel, 16_000, 320, np.isin(np.arange(50), (30, 31)), speech=True)
+    try:
+        deep, classic = (Opus(library, case, deep=flag).run() for flag in (True, False))
+    except BadPacket:  # an older build does not know the request
+        return False
+    return not np.array_equal(deep[case.missing()], classic[case.missing()])
 
 
 class Opus(Stream):
@@ -71,7 +40,7 @@ class Opus(Stream):
         if case.channels > 2:
             raise Unsupported("libopus takes at most 2 channels")
         self.case, self._library, self._deep = case, library, deep
-        self._rate = next((rate for rate in _RATES_HZ if rate >= case.sample_rate), _RATES_HZ[-1])
+        self._rate = next((rate for rate in RATES_HZ if rate >= case.sample_rate), RATES_HZ[-1])
         self._frame_ms, frames = _framing(case.packet_ms)
         self._frame = round(self._frame_ms * self._rate / 1000)
         self._size = frames * self._frame
@@ -79,49 +48,32 @@ class Opus(Stream):
         self.packets = [coded[i : i + frames] for i in range(0, len(coded), frames)]
 
     def start(self) -> None:
-        api, channels = self._library.api, self.case.channels
-        self._decoder = new_state(api.opus_decoder_get_size(channels))
-        self._library.checked(api.opus_decoder_init(self._decoder, self._rate, channels))
-        if self._deep:
-            status = api.opus_decoder_ctl(self._decoder, _SET_COMPLEXITY, c_int(_DEEP_COMPLEXITY))
-            self._library.checked(status)
-        self._out = np.zeros((self._size, channels), np.float32)
-        self._addresses = [self._out[i:].ctypes.data for i in range(0, self._size, self._frame)]
+        complexity = DEEP_COMPLEXITY * self._deep
+        self._decoder = Decoder(self._library, self._rate, self.case.channels, complexity)
         self.step([self._lead_in], lost=False)
 
     def step(self, packet: list[bytes], lost: bool) -> np.ndarray:
-        decode = self._library.api.opus_decode_float
-        for frame, address in zip(packet, self._addresses, strict=False):
-            data, size = (None, 0) if lost else (frame, len(frame))
-            self._library.checked(decode(self._decoder, data, size, address, self._frame, 0))
-        return self._out.copy()
+        frames = [self._decoder.decode(None if lost else frame, self._frame) for frame in packet]
+        return frames[0] if len(frames) == 1 else np.concatenate(frames)
 
     def finish(self, played: np.ndarray) -> np.ndarray:
         return resample(played, self._size, self.case.packet_size)
 
     def _encode(self, audio: np.ndarray) -> list[bytes]:
         """One frame of lead-in, then frames that decode to `audio` with no delay."""
-        api, checked, channels = self._library.api, self._library.checked, self.case.channels
-        voice = self.case.speech and self._frame_ms >= 10
-        mode = (_SILK if self._rate <= 16_000 else _HYBRID) if voice else _CELT
-        encoder = new_state(api.opus_encoder_get_size(channels))
-        checked(api.opus_encoder_init(encoder, self._rate, channels, _VOIP if voice else _AUDIO))
-        for request, value in (
-            (_SET_BITRATE, _BITS_A_CHANNEL_S * channels),
-            (_SET_FEC, 0),
-            (_SET_EXPECTED_LOSS, _EXPECTED_LOSS_PERCENT),
-            (_SET_MODE, mode),
-        ):
-            checked(api.opus_encoder_ctl(encoder, request, c_int(value)))
-        delay = c_int()
-        checked(api.opus_encoder_ctl(encoder, _GET_LOOKAHEAD, byref(delay)))
-        padded = np.pad(audio, ((self._frame, delay.value), (0, 0)))[delay.value :]
-        data = ctypes.create_string_buffer(_MAX_FRAME_BYTES)
-        coded = []
-        for pcm in np.ascontiguousarray(padded, np.float32).reshape(-1, self._frame, channels):
-            size = api.opus_encode_float(encoder, pcm.ctypes.data, self._frame, data, len(data))
-            coded.append(data.raw[: checked(size)])
-        return coded
+        channels, voice = self.case.channels, self.case.speech and self._frame_ms >= 10
+        voice_mode = libopus.SILK if self._rate <= 16_000 else libopus.HYBRID
+        wishes = {
+            Request.BITRATE: _BITS_A_CHANNEL_S * channels,
+            Request.INBAND_FEC: 0,
+            Request.EXPECTED_LOSS: _EXPECTED_LOSS_PERCENT,
+            Request.MODE: voice_mode if voice else libopus.CELT,
+        }
+        application = libopus.VOIP if voice else libopus.AUDIO
+        encoder = Encoder(self._library, self._rate, channels, application, wishes)
+        delay = encoder.delay_samples
+        padded = np.pad(audio, ((self._frame, delay), (0, 0)))[delay:]
+        return [encoder.encode(frame) for frame in padded.reshape(-1, self._frame, channels)]
 
 
 def _framing(packet_ms: float) -> tuple[float, int]:

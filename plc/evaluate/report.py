@@ -58,21 +58,30 @@ def _identity(contender: Contender) -> dict[str, Any]:
 
 def _summary(contender: Contender, members: list[Result]) -> dict[str, Any]:
     own = [result for result in members if result.contender is contender]
-    seconds = np.concatenate([result.seconds for result in own])
-    shares = np.concatenate([result.seconds / result.packet_s for result in own])
     keys = [key for key in TITLES if any(key in result.scores for result in own)]
-    median, p99, longest = 1000 * np.percentile(seconds, (50, 99, 100))
     return {
         **_identity(contender),
         "library": contender.library,
         "clips": len(own),
         "loss_rate": _mean([result.loss_rate for result in own]),
         "scores": {key: _mean([result.scores.get(key) for result in own]) for key in keys},
+        **_costs(own, members),
+    }
+
+
+def _costs(own: list[Result], members: list[Result]) -> dict[str, Any]:
+    if own[0].peak_bytes is None:
+        unknown = ("cpu_share", "packet_time_ms", "p99_packet_share", "peak_memory_bytes")
+        return {"cpu_ratio": {}, **dict.fromkeys(unknown)}
+    seconds = np.concatenate([result.seconds for result in own])
+    shares = np.concatenate([result.seconds / result.packet_s for result in own])
+    median, p99, longest = 1000 * np.percentile(seconds, (50, 99, 100))
+    return {
         "cpu_share": _mean([result.cpu_share for result in own]),
         "cpu_ratio": _cpu_ratios(own, members),
         "packet_time_ms": {"median": float(median), "p99": float(p99), "max": float(longest)},
         "p99_packet_share": float(np.percentile(shares, 99)),
-        "peak_memory_bytes": max(result.peak_bytes for result in own),
+        "peak_memory_bytes": max(result.peak_bytes or 0 for result in own),
     }
 
 
@@ -95,7 +104,7 @@ def _clip(result: Result, held_out: bool) -> dict[str, Any]:
         **_identity(result.contender),
         "loss_rate": result.loss_rate,
         "scores": result.scores,
-        "cpu_share": result.cpu_share,
+        "cpu_share": None if result.peak_bytes is None else result.cpu_share,
     }
 
 

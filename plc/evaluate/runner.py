@@ -31,7 +31,7 @@ class Result:
     loss_rate: float
     packet_s: float
     seconds: np.ndarray  # that each packet took
-    peak_bytes: int
+    peak_bytes: int | None  # None where it is not timed either
     scores: metrics.Scores = field(default_factory=dict)
 
     @property
@@ -81,9 +81,10 @@ class Runner:
     def _measure(self, contender: Contender, entry: Entry, case: Case) -> None:
         share = 1 / len(self._contenders)
         try:
-            peak = self._warm_up(contender, case)
-            output, seconds = cost.timed_run(contender.open(case))
-        except Unsupported as reason:
+            stream = contender.open(case)
+            peak = self._warm_up(contender, case) if stream.timed else None
+            output, seconds = cost.timed_run(stream)
+        except (Unsupported, TransportError) as reason:
             self._note(f"{contender.name} was left out of some clips: {reason}")
             self._advance(share)
             return
@@ -91,7 +92,7 @@ class Runner:
             contender, entry, float(case.lost.mean()), case.packet_ms / 1000, seconds, peak
         )
         self.results.append(result)
-        names = self._metrics(case)
+        names = self._metrics(case, entry)
         if any(map(metrics.is_perceptual, names)):
             self._waiting.append((result, case, output.astype(np.float32), names))
             share /= 1 + _SCORING_WEIGHT
@@ -111,7 +112,11 @@ class Runner:
             self._peaks[key] = cost.peak_stream_bytes(stream)
         return self._peaks[key]
 
-    def _metrics(self, case: Case) -> list[str]:
+    def _metrics(self, case: Case, entry: Entry) -> list[str]:
+        if not entry.is_clean:
+            self._note("some clips have no clean audio, so only PLCMOS can score them")
+            wanted = case.speech if self._chosen is None else "plcmos" in self._chosen
+            return ["plcmos"] if wanted and metrics.installed("plcmos") else []
         if self._chosen is not None:
             return list(self._chosen)
         usual = metrics.usual_metrics(case)

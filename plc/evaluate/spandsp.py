@@ -6,8 +6,8 @@ from ctypes import c_int, c_void_p
 import numpy as np
 
 from plc.evaluate.case import Case, Stream
-from plc.evaluate.native import find_library, load_library, new_state
 from plc.model.samples import from_float, to_float
+from transports.native import find_library, load_library, new_state
 
 _SIGNATURES = {
     "plc_init": (c_void_p, c_void_p),

@@ -20,6 +20,7 @@ class Entry:
     condition: str = ""
     packet_size: int | None = None
     trace: Path | None = None
+    is_clean: bool = True  # false for a challenge's lossy file with no clean twin
 
 
 def read_suite(path: Path) -> list[Entry]:

@@ -50,6 +50,9 @@ def _table(title: str, rows: list[Row], *, with_cost: bool) -> str:
     if with_cost:
         cells[0] += ["CPU %", "median ms", "p99 ms", "max ms", "peak kB"]
         for line, row in zip(cells[1:], rows, strict=True):
+            if row["cpu_share"] is None:
+                line += ["-"] * 5
+                continue
             line.append(f"{100 * row['cpu_share']:.2f}")
             line += [f"{value:.3f}" for value in row["packet_time_ms"].values()]
             line.append(f"{row['peak_memory_bytes'] / 1000:.0f}")

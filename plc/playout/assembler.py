@@ -7,11 +7,11 @@ import numpy as np
 
 from plc.playout.buffer import DONE, JitterBuffer
 from plc.playout.delay import checked_seconds
-from plc.playout.filler import warm_up
 from plc.playout.intake import Intake
 from plc.playout.stats import ReceiverStats
 from plc.playout.switch import Switch
 from plc.playout.unpaced import DEFAULT_WAIT_MS, UnpacedPlayout
+from plc.playout.warm_up import warm_up
 from plc.stream.settings import Settings
 from transports.packet import Message, Packet
 
@@ -68,8 +68,8 @@ class Assembler:
     def _settled(self) -> np.ndarray:
         streams, pieces = self._switch.streams, [np.zeros((0, self._intake.channels))]
         while streams:
-            if block := streams[0].read(self._clock_s):
-                pieces.append(block.audio)
+            if blocks := streams[0].read(self._clock_s):
+                pieces += [block.audio for block in blocks]
             elif streams[0].buffer.state is DONE:
                 streams.popleft()
             else:

@@ -1,5 +1,6 @@
 """A stretch of audio that stays a payload until somebody needs its samples."""
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -40,9 +41,9 @@ class Block:
         return Block(len(audio), None, self.codec, self.concealed, audio)
 
     def part(self, start: int, stop: int) -> "Block":
-        size = self.codec.sample_bytes
-        if self.payload is None or not size or self.codec.stateful:
+        if self.payload is None or self.codec.stateful:
             return self.with_audio(self.audio[start:stop])
+        size = int(self.codec.sample_bytes)
         payload = self.payload[start * size : stop * size]
         return Block(len(payload) // size, payload, self.codec, self.concealed)
 
@@ -55,6 +56,34 @@ def join(blocks: Sequence[Block]) -> Block:
     payloads = [each.payload for each in blocks if each.payload and each.codec is codec]
     if len(payloads) == len(blocks) and not codec.stateful:
         payload = b"".join(payloads)
-        return Block(len(payload) // codec.sample_bytes, payload, codec, concealed)
+        return Block(codec.samples(payload), payload, codec, concealed)
     audio = np.concatenate([block.audio for block in blocks])
     return Block(len(audio), None, codec, concealed, audio)
+
+
+class BlockQueue:
+    """Blocks in, and any number of samples out."""
+
+    def __init__(self) -> None:
+        self._blocks: deque[Block] = deque()
+        self.samples = 0
+
+    def add(self, block: Block) -> None:
+        if block.samples:
+            self._blocks.append(block)
+            self.samples += block.samples
+
+    def take(self, samples: int) -> Block:
+        """From 1 to `self.samples`."""
+        blocks, parts = self._blocks, []
+        self.samples -= samples
+        if blocks[0].samples == samples:
+            return blocks.popleft()
+        while samples:
+            block = blocks.popleft()
+            if block.samples > samples:
+                blocks.appendleft(block.part(samples, block.samples))
+                block = block.part(0, samples)
+            parts.append(block)
+            samples -= block.samples
+        return join(parts)

@@ -12,7 +12,8 @@ from operator import attrgetter
 import numpy as np
 
 from plc.playout.block import Block
-from plc.playout.filler import MAX_SPEECH_RATE_HZ, Filler, Later
+from plc.playout.filler import MAX_SPEECH_RATE_HZ, Later
+from plc.playout.mending_filler import new_filler
 from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import JOIN_S, Entry, Timeline
 from plc.stream.engine import FUTURE_S
@@ -65,7 +66,7 @@ class JitterBuffer:
     ) -> None:
         self.rate, self.stats = form.sample_rate, stats
         self.timeline = Timeline(self.rate, stats, trusted_s)
-        self._filler = Filler(form, settings, stats, lazy=self.rate <= MAX_SPEECH_RATE_HZ)
+        self._filler = new_filler(form, settings, stats, lazy=self.rate <= MAX_SPEECH_RATE_HZ)
         self.state, self.activity = OPEN, BUFFERING
         self._entries: deque[Entry] = deque()
         self.buffered_samples = self.cursor = 0
@@ -73,6 +74,8 @@ class JitterBuffer:
         self._played_sequence = self._played_end = 0  # of the last packet that left the buffer
         self._unbroken_from = 0  # from here on, the engine's history runs as the positions do
         self._silence: Message | None = None
+        # Where a payload says how long it lasts, damage may change that.
+        self._states_its_length, self.played_samples = not self._filler.codec.sample_bytes, 0
 
     @property
     def head(self) -> Entry | None:
@@ -87,6 +90,8 @@ class JitterBuffer:
 
     def push(self, message: Message) -> list[Entry]:
         """Take a packet, and return the entries that it gave, the late ones too."""
+        if self._states_its_length and self._entries:
+            self._check_length(self._entries[-1], message)
         placed, entries = self.timeline.place(message), self._entries
         for entry in placed:
             if entry.message.lost is not False or entry.message.format.encoding in _FLOATS:
@@ -138,6 +143,9 @@ class JitterBuffer:
 
     def is_settled(self) -> bool:
         """Whether no packet that may still come could change what `render` would give."""
+        if self.is_ready() and self._states_its_length and len(self._entries) == 1:
+            # A change of length is believed once the next timestamp bears it out.
+            return self.played_samples in (0, self._entries[0].message.samples)
         return self.is_ready() or (bool(self._entries) and self._pause_samples() > 0)
 
     def render(self, play_s: float, hurry: bool) -> Block:
@@ -163,6 +171,17 @@ class JitterBuffer:
                 self._settle()
         self.cursor += block.samples
         return block
+
+    def _check_length(self, last: Entry, following: Message) -> None:
+        """Take `last` for lost if the timestamps show that it has not changed its length."""
+        was = self._entries[-2].message.samples if len(self._entries) > 1 else self.played_samples
+        message = last.message
+        step = (following.timestamp - message.timestamp) % 2**32
+        is_next = (following.sequence - message.sequence) % 2**16 == 1
+        if is_next and message.samples and 0 < step == was != message.samples:
+            self.stats.packets_discarded += 1
+            self.buffered_samples += step - message.samples
+            last.message, last.end = replace(message, samples=step, lost=True), last.position + step
 
     def _settle(self) -> None:
         if self._filler.unsettled_samples and self._entries:
@@ -193,6 +212,7 @@ class JitterBuffer:
         message = entry.message
         self.buffered_samples -= message.samples
         self._played_sequence, self._played_end = entry.sequence, entry.end
+        self.played_samples = message.samples
         self._silence = message if message.silence else None
         if message.end or self.state is DRAINING:
             self.close()

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from plc.stream.engine import FUTURE_S
 from plc.stream.settings import Settings
 from transports.codecs import open_codec
 from transports.codecs.codec import Codec
+from transports.codecs.randomness import looks_random
 from transports.packet import AudioFormat, Message
 
 # Up to this rate a stream is taken for speech, whose fills need only the last moments.
@@ -54,19 +56,30 @@ class Filler:
         self._fills = (0, 0)  # the engine's model and fallback fills that are accounted for
         self.unsettled_samples = 0
 
-    def hear(self, message: Message) -> Block:
-        """Take note of a packet's audio, and return it as it came."""
-        codec = self.codec if message.format == self.codec.format else self._change_codec(message)
-        return self._remember(Block(message.samples, message.payload, codec, message.concealed))
+    def hear(self, message: Message) -> None:
+        """Take note of a packet whose audio is not wanted here."""
+        self._remember(self._block_of(message))
+
+    def stand_ins(self, sizes: Sequence[int], later: Later) -> list[bytes]:
+        """Payloads for lost packets of these lengths; none if the far end does better alone."""
+        if looks_random(later[0][1].payload or b""):  # SRTP with no tag keeps to its timestamps
+            return []
+        audio = self.fill(sum(sizes), later).audio
+        stops = accumulate(sizes)
+        return [
+            self.codec.encode(audio[stop - size : stop])
+            for size, stop in zip(sizes, stops, strict=True)
+        ]
+
+    def pass_over(self, samples: int, after: Message) -> None:
+        """Take note of a hole or a pause, just before `after`, that is left to the far end."""
 
     def play(self, message: Message, skipped: int, hurry: bool) -> Block:
         """A packet's audio after its first `skipped` samples, with the fade from a fill."""
-        if message.lost is False and not (self._fading_samples or skipped or message.silence):
-            return self.hear(message)
-        codec = self.codec if message.format == self.codec.format else self._change_codec(message)
+        block = self._block_of(message)
         if message.lost is False and not (skipped or message.silence):
-            return self._fade_in(Block(message.samples, message.payload, codec, message.concealed))
-        audio = audio_of(message, codec)[skipped:]
+            return self._fade_in(block) if self._fading_samples else self._remember(block)
+        audio = audio_of(message, self.codec)[skipped:]
         if np.isnan(audio).any():
             return self._made(self._play_masked(audio, hurry), True)
         return self._fade_in(self._made(audio, message.concealed))
@@ -105,9 +118,7 @@ class Filler:
 
     @cached_property
     def _concealer(self) -> Concealer:
-        concealer = Concealer(self._rate, self._channels, settings=self._settings)
-        concealer.process(np.zeros((0, self._channels)))  # from here on, fills come in this type
-        return concealer
+        return new_concealer(self.codec.format, self._settings)
 
     @cached_property
     def _noise(self) -> np.random.Generator:
@@ -116,9 +127,10 @@ class Filler:
     def _codec_for(self, message: Message) -> Codec:
         return self.codec if message.format == self.codec.format else open_codec(message.format)
 
-    def _change_codec(self, message: Message) -> Codec:
-        self.codec = open_codec(message.format)
-        return self.codec
+    def _block_of(self, message: Message) -> Block:
+        if message.format != self.codec.format:
+            self.codec = open_codec(message.format)
+        return Block(message.samples, message.payload, self.codec, message.concealed)
 
     def _made(self, audio: np.ndarray, concealed: bool) -> Block:
         block = Block(len(audio), None, self.codec, concealed, audio)
@@ -194,11 +206,20 @@ class Filler:
         return out
 
     def _count_fills(self, counted: bool = True) -> None:
-        engine = self._concealer.stats
+        before, self._fills = self._fills, self._fills_so_far()
         if counted:
-            self._stats.model_fills += engine.model_fills - self._fills[0]
-            self._stats.fallback_fills += engine.fallback_fills - self._fills[1]
-        self._fills = (engine.model_fills, engine.fallback_fills)
+            self._stats.model_fills += self._fills[0] - before[0]
+            self._stats.fallback_fills += self._fills[1] - before[1]
+
+    def _fills_so_far(self) -> tuple[int, int]:
+        engine = self._concealer.stats
+        return engine.model_fills, engine.fallback_fills
+
+
+def new_concealer(form: AudioFormat, settings: Settings | None) -> Concealer:
+    concealer = Concealer(form.sample_rate, form.channels, settings=settings)
+    concealer.process(np.zeros((0, form.channels)))  # from here on, fills come in this type
+    return concealer
 
 
 def audio_of(message: Message, codec: Codec) -> np.ndarray:
@@ -209,15 +230,3 @@ def audio_of(message: Message, codec: Codec) -> np.ndarray:
     if isinstance(message.lost, np.ndarray):
         audio[message.lost] = np.nan
     return audio
-
-
-def warm_up(sample_rate: int, channels: int, settings: Settings | None) -> None:
-    """Run every kind of fill once, so that no kernel is loaded while a listener waits."""
-    concealer = Concealer(sample_rate, channels, settings=settings)
-    size = int(sample_rate) // 50
-    audio = 0.1 * np.random.default_rng(0).standard_normal((size, int(channels)))
-    for future, hurry in ((audio, False), (None, False), (audio, True)):
-        for _ in range(4):
-            concealer.process(audio)
-        concealer.fill(size, future, hurry=hurry)
-    concealer.correct(audio, age_samples=size)

@@ -62,6 +62,7 @@ class Intake:
         self._dropped: Counter[str] = Counter()
         self._warned: set[str] = set()
         self._senders: OrderedDict[int, Depacketizer] = OrderedDict()
+        self._format = AudioFormat(sample_rate, channels, "s16le")  # of the latest audio
         self._newest: Message | None = None  # of those that we have numbered
 
     @property
@@ -95,6 +96,8 @@ class Intake:
         senders.move_to_end(packet.ssrc)
         messages = senders[packet.ssrc].read(packet, arrival_s)
         for message in messages:
+            if message.format.encoding == "opus" and self.channels == 1:  # it decodes to either
+                message.format = message.format._replace(channels=1)
             if message.format[:2] == (self.sample_rate, self.channels):
                 continue
             if message.samples:
@@ -103,7 +106,7 @@ class Intake:
                     f"its sample rate and channels, not {self.sample_rate} and {self.channels}"
                 )
                 raise BadPacket("another format", "unsupported")
-            message.format = AudioFormat(self.sample_rate, self.channels, "s16le")
+            message.format = self._format
         return messages
 
     def _warn(self, why: str) -> None:
@@ -120,6 +123,7 @@ class Intake:
         if level is not None and not (isinstance(level, numbers.Real) and -127 <= level <= 0):
             raise InputError(f"noise_dbov is {level!r}; give -127 to 0, or None")
         form, payload, samples = self._coded(packet) if packet.encoding else self._array(packet)
+        self._format = form = form if samples else self._format
         if payload is None and (packet.silence or packet.end):
             payload = b""
         lost: bool | np.ndarray
@@ -127,6 +131,7 @@ class Intake:
             lost = bool(packet.lost)
         else:
             lost = arrays.check_flags(packet.lost, samples, "lost", "sample").copy()
+            lost = bool(lost.any()) if form.has_state else lost  # no part of it decodes alone
         message = Message(
             int(packet.sequence or 0),
             int(packet.timestamp),
@@ -148,7 +153,7 @@ class Intake:
     def _array(self, packet: Packet) -> tuple[AudioFormat, bytes | None, int]:
         rate, channels = self.sample_rate, self.channels
         if packet.audio is None:
-            return AudioFormat(rate, channels, "s16le"), None, 0
+            return self._format, None, 0
         if isinstance(packet.audio, bytes):
             raise InputError('audio is bytes; say what they hold, as in encoding="pcmu"')
         audio = arrays.check_audio(packet.audio)

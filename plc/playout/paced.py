@@ -1,12 +1,11 @@
 """Plays one stream to a listener: a steady flow of samples, held near the target delay."""
 
 import math
-from collections import deque
 
 import numpy as np
 
 from plc.playout import splice
-from plc.playout.block import Block, join
+from plc.playout.block import Block, BlockQueue, join
 from plc.playout.buffer import BUFFERING, DONE, PLAYING, STARVED, JitterBuffer
 from plc.playout.delay import DelayLimits, make_delay
 from transports.packet import Message
@@ -31,8 +30,7 @@ class PacedPlayout:
         self.buffer = buffer
         self._rate = buffer.rate
         self._delay = make_delay(limits)
-        self._ready: deque[Block] = deque()
-        self._ready_samples = 0
+        self._ready = BlockQueue()
         self._clock_s = 0.0
         self._kept_surplus_s = 0.0
         self._missing_since_s: float | None = None  # since when packets come, but too late
@@ -41,7 +39,7 @@ class PacedPlayout:
 
     @property
     def played_out(self) -> bool:
-        return self.buffer.state is DONE and not self._ready
+        return self.buffer.state is DONE and not self._ready.samples
 
     def push(self, message: Message) -> None:
         buffer, delay = self.buffer, self._delay
@@ -62,17 +60,16 @@ class PacedPlayout:
 
     def read(self, samples: int, now_s: float, hurry: bool = False) -> Block | None:
         """The audio that starts to play at `now_s`; fewer samples, or none, once played out."""
-        buffer = self.buffer
+        buffer, ready = self.buffer, self._ready
         if buffer.activity is BUFFERING:
             self._start(now_s)
         self._follow_clock(samples, now_s)
-        while self._ready_samples < samples and buffer.state is not DONE:
-            block = self._next(self._clock_s + self._ready_samples / self._rate, hurry)
-            if block.samples:
-                self._ready.append(block)
-                self._ready_samples += block.samples
+        while ready.samples < samples and buffer.state is not DONE:
+            ready.add(self._next(self._clock_s + ready.samples / self._rate, hurry))
         self._clock_s += samples / self._rate
-        return self._take(samples) if self._ready else None
+        samples = samples if samples < ready.samples else ready.samples
+        buffer.stats.total_samples_received += samples
+        return ready.take(samples) if samples else None
 
     def _start(self, now_s: float) -> None:
         self._clock_s = now_s
@@ -194,19 +191,3 @@ class PacedPlayout:
             return block.with_audio(splice.shorten(block.audio, lag, longest))
         buffer.stats.inserted_samples_for_deceleration += lag
         return block.with_audio(splice.lengthen(block.audio, lag, longest))
-
-    def _take(self, samples: int) -> Block:
-        ready, parts = self._ready, []
-        samples = samples if samples < self._ready_samples else self._ready_samples
-        self._ready_samples -= samples
-        self.buffer.stats.total_samples_received += samples
-        if ready[0].samples == samples:
-            return ready.popleft()
-        while samples:
-            block = ready.popleft()
-            if block.samples > samples:
-                ready.appendleft(block.part(samples, block.samples))
-                block = block.part(0, samples)
-            parts.append(block)
-            samples -= block.samples
-        return join(parts)

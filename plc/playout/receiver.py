@@ -9,11 +9,11 @@ import numpy as np
 from plc.model import samples as arrays
 from plc.playout.buffer import BUFFERING, JitterBuffer
 from plc.playout.delay import DelayLimits
-from plc.playout.filler import warm_up
 from plc.playout.intake import Intake, check_time
 from plc.playout.paced import PacedPlayout
 from plc.playout.stats import ReceiverStats
 from plc.playout.switch import Switch
+from plc.playout.warm_up import warm_up
 from plc.stream.settings import Settings
 from transports.packet import Message, Packet
 

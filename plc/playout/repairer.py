@@ -8,16 +8,15 @@ from dataclasses import dataclass, field, replace
 
 from plc.errors import InputError
 from plc.playout.delay import checked_seconds
-from plc.playout.filler import Filler
 from plc.playout.intake import check_payload_types, check_time
+from plc.playout.mending_filler import new_filler
 from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import Entry, Timeline
 from plc.stream.settings import Settings
 from transports.packet import AudioFormat, BadPacket, Message, wrapped_difference
-from transports.rtp import header
-from transports.rtp.encryption import looks_random
+from transports.rtp import header, redundancy
 from transports.rtp.messages import Depacketizer
-from transports.rtp.payloads import EVENT, NOISE, PayloadMap
+from transports.rtp.payloads import EVENT, NOISE, REDUNDANT, PayloadMap
 
 MAX_GAP_MS = 500.0
 _MAX_STREAMS = 8
@@ -158,13 +157,15 @@ class _RepairedStream:
         self._shared = shared
         self._depacketizer = Depacketizer(shared.payloads, Counter(), lambda _: None)
         self._made: dict[int, int] = {}  # the timestamps of our packets, by sequence number
+        self._recovered: list[bytes] = []  # from redundant audio, and not yet sent
+        self._wrapper: int | None = None  # the type of redundant audio, while that is in use
         self.repaired = 0
         self._begin(_FIRST_FORMAT)
 
     def _begin(self, form: AudioFormat) -> None:
         shared, self._format = self._shared, form
         self._timeline = Timeline(form.sample_rate, shared.counted)
-        self._filler = Filler(form, shared.settings, shared.counted, lazy=True)
+        self._filler = new_filler(form, shared.settings, shared.counted, lazy=True)
         self._last: Entry | None = None  # all before it is settled
         self._last_type = -1
         self._waiting: list[tuple[Entry, int]] = []  # behind an open hole, with payload types
@@ -173,16 +174,31 @@ class _RepairedStream:
     def read(self, packet: header.RtpPacket, now_s: float) -> None:
         messages = self._depacketizer.read(packet, now_s)
         message = messages[-1] if messages else self._without_audio(packet, now_s)
-        if message.samples and not message.format.plays_like(self._format):
-            self._begin(message.format)
-        timeline = self._timeline
-        top = timeline.top
-        for entry in timeline.place(message):
+        payload_type = self._depacketizer.audio_type
+        if message.samples:
+            self._wrapper = None if packet.payload_type == payload_type else packet.payload_type
+            if (
+                message.format is not self._format
+                and message.format.lineage != self._format.lineage
+            ):
+                self._begin(message.format)
+        for each in messages[:-1]:
+            if each.recovered:
+                self._place(each, payload_type)
+        self._place(message, payload_type)
+
+    def _place(self, message: Message, payload_type: int) -> None:
+        top = self._timeline.top
+        for entry in self._timeline.place(message):
             last = self._last
+            if entry.message.recovered and last and entry.sequence > last.sequence:
+                found = entry.message
+                made = self._make(found, found.sequence, found.timestamp, found.payload or b"")
+                self._recovered.append(made)
             if last and entry.sequence == last.sequence + 1 > top and not self._waiting:
-                self._hear(entry, packet.payload_type)
+                self._hear(entry, payload_type)
             else:
-                self._take_out_of_turn(entry, top, packet.payload_type)
+                self._take_out_of_turn(entry, top, payload_type)
 
     def read_steady_run(self, run: list[tuple[bytes, float]]) -> bool:
         """Read consecutive packets as one, if they are just more of the last one's kind of PCM."""
@@ -207,18 +223,22 @@ class _RepairedStream:
 
     def repair(self, hurry: bool) -> list[bytes]:
         """The packets for the holes that have been open for long enough."""
-        timeline, made = self._timeline, []
+        timeline, made, self._recovered = self._timeline, self._recovered, []
         depth = self._depth * (timeline.top - self._reordered_at <= _REORDERING_PACKETS)
+        if self._wrapper is not None and self._depacketizer.recovery:  # wait for the repeats
+            depth = max(depth, self._depacketizer.recovery.reach - 1)
         while self._waiting and self._last:
             after, payload_type = self._waiting[0]
             missing = timeline.missing(self._last.sequence, after.sequence)
             if missing and timeline.top - missing[-1] <= depth:
                 break
+            repairs = []
             if missing and payload_type == self._last_type and self._is_lost_audio(len(missing)):
-                if hurry:
-                    self._shared.stats.repairs_skipped += len(missing)
-                else:
-                    made += self._repair(missing)
+                self._shared.stats.repairs_skipped += len(missing) * hurry
+                repairs = [] if hurry else self._repair(missing)
+            if missing and not repairs and after.position > self._last.end:
+                self._filler.pass_over(after.position - self._last.end, after.message)
+            made += repairs
             self._hear(*self._waiting.pop(0))
         return made
 
@@ -241,7 +261,7 @@ class _RepairedStream:
     def _without_audio(self, packet: header.RtpPacket, now_s: float) -> Message:
         """A payload that we cannot read has still come, so it leaves no hole."""
         kind = self._shared.payloads.get(packet.payload_type)
-        if kind and kind.name not in (EVENT, NOISE):
+        if kind and kind.name not in (EVENT, NOISE, REDUNDANT):
             self._shared.stats.codec, self._last_type = str(kind), -1
         return Message(
             packet.sequence, packet.timestamp, packet.ssrc, self._format, arrival_s=now_s
@@ -256,7 +276,7 @@ class _RepairedStream:
                 self._shared.stats.codec = str(self._shared.payloads[payload_type])
 
     def _take_out_of_turn(self, entry: Entry, top: int, payload_type: int) -> None:
-        if entry.sequence < top:
+        if entry.sequence < top and not entry.message.recovered:
             forgotten = top - self._reordered_at > _REORDERING_PACKETS
             depth = min(top - entry.sequence, _MAX_WAIT_PACKETS)
             self._depth, self._reordered_at = max(depth, 0 if forgotten else self._depth), top
@@ -275,27 +295,30 @@ class _RepairedStream:
             return False
         ends_a_pause = after.starts and not before.starts
         too_long = gap > self._shared.longest_gap_s * after.format.sample_rate + 0.5
-        # SRTP with no tag keeps to its timestamps.
-        return not (ends_a_pause or too_long or looks_random(after.payload or b""))
+        return not (ends_a_pause or too_long)
 
     def _repair(self, missing: list[int]) -> list[bytes]:
         assert self._last is not None
         last, first = self._last, self._waiting[0][0]
-        before, codec = last.message, self._filler.codec
-        gap = wrapped_difference(first.message.timestamp, before.timestamp, 32) - before.samples
+        before = last.message
+        start = before.timestamp + before.samples
+        size = wrapped_difference(first.message.timestamp, start, 32) // len(missing)
         later = [(entry.position - first.position, entry.message) for entry, _ in self._waiting]
-        fill = self._filler.fill(gap, [each for each in later if each[1].samples])
-        size, made = gap // len(missing), []
-        for index, number in enumerate(missing):
-            sequence = (before.sequence + number - last.sequence) % 2**16
-            position = before.timestamp + before.samples + index * size
-            timestamp = position // codec.samples_a_tick % 2**32
-            payload = codec.encode(fill.audio[index * size : (index + 1) * size])
-            fields = (self._last_type, sequence, timestamp, before.stream_id, payload, False)
-            made.append(header.serialise(fields))
-            self._made[sequence] = timestamp
-            if len(self._made) > _REMEMBERED_REPAIRS:
-                del self._made[next(iter(self._made))]
-        self.repaired += len(made)
-        self._shared.stats.packets_repaired += len(made)
-        return made
+        heard = [each for each in later if each[1].samples]
+        payloads = self._filler.stand_ins([size] * len(missing), heard)
+        return [
+            self._make(before, before.sequence + missing[k] - last.sequence, start + k * size, data)
+            for k, data in enumerate(payloads)
+        ]
+
+    def _make(self, like: Message, sequence: int, position: int, payload: bytes) -> bytes:
+        number = self._depacketizer.audio_type if like.recovered else self._last_type
+        timestamp = position * self._filler.codec.clock_hz // like.format.sample_rate % 2**32
+        if self._wrapper is not None:
+            number, payload = self._wrapper, redundancy.wrapped(number, payload)
+        self._made[sequence % 2**16] = timestamp
+        if len(self._made) > _REMEMBERED_REPAIRS:
+            del self._made[next(iter(self._made))]
+        self.repaired += 1
+        self._shared.stats.packets_repaired += 1
+        return header.serialise((number, sequence, timestamp, like.stream_id, payload, False))

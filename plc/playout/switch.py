@@ -38,10 +38,14 @@ class Switch(Generic[S]):
         self._open = open_stream
         self._current: S | None = None
         self._identity: Hashable = None
+        self._format: Hashable = None
+        self._lineage: Hashable = None
         self._rivals: dict[Hashable, deque[Message]] = {}
 
     def push(self, message: Message) -> None:
-        identity = (message.stream_id, message.origin, message.format[:2])
+        if message.format is not self._format:
+            self._format, self._lineage = message.format, message.format.lineage
+        identity = (message.stream_id, message.origin, self._lineage)
         current = self._current
         is_open = current is not None and current.buffer.state is OPEN
         if current is not None and identity == self._identity and is_open:

@@ -61,11 +61,14 @@ class Timeline:
             and (message.timestamp - newest.message.timestamp) % 2**32 == newest.message.samples
             and samples
             and message.lost is False
+            and not message.recovered
             and self._suspect is None
         ):  # the very next packet, as nearly all are
             self._stats.packets_received += 1
             return self._admit(message, self.top + 1, newest.end)
-        self._stats.packets_received += not (message.lost is True or message.is_marker)
+        self._stats.packets_received += not (
+            message.lost is True or message.recovered or message.is_marker
+        )
         return self._place(message)
 
     def place_run(self, last: Message, arrivals_s: Sequence[float]) -> Entry:
@@ -172,8 +175,9 @@ class Timeline:
             stats.packets_duplicated += 1
             return []
         else:
+            stats.packets_reordered += not message.recovered
             self._count_late(sequence)
-        stats.packets_lost += message.lost is True
+        stats.packets_lost += message.lost is True or message.recovered
         stats.packets_concealed_upstream += message.concealed
         if message.payload is None:
             return []
@@ -201,7 +205,6 @@ class Timeline:
             self._missing = {each for each in self._missing if each > stop - _REMEMBERED_PACKETS}
 
     def _count_late(self, sequence: int) -> None:
-        self._stats.packets_reordered += 1
         if sequence < self._bottom:
             self._miss(sequence, self._bottom)
             self._bottom = sequence

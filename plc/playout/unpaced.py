@@ -3,7 +3,7 @@
 Nothing is spliced or skipped, so a stall, or a sender that runs ahead, costs no audio.
 """
 
-from plc.playout.block import Block, join
+from plc.playout.block import Block
 from plc.playout.buffer import BUFFERING, DRAINING, JitterBuffer
 from transports.packet import Message
 
@@ -32,11 +32,11 @@ class UnpacedPlayout:
         """When the wait for the hole before the next packet is over, if there is such a packet."""
         buffer, head = self.buffer, self.buffer.head
         # The hole was due a packet before the head was.
-        packet_s = buffer.timeline.packet_samples / buffer.rate
+        packet_s = (buffer.played_samples or buffer.timeline.packet_samples) / buffer.rate
         return head.message.arrival_s - packet_s + self._wait_s - _TIE_S if head else None
 
-    def read(self, now_s: float, hurry: bool = False) -> Block | None:
-        """Up to about half a second of the audio that is settled by `now_s`, if there is any."""
+    def read(self, now_s: float, hurry: bool = False) -> list[Block]:
+        """Up to about half a second of the audio that is settled by `now_s`."""
         buffer, blocks, samples = self.buffer, [], 0
         while samples < _MAX_READ_S * buffer.rate and self.has_more(now_s):
             if buffer.activity is BUFFERING:
@@ -45,7 +45,7 @@ class UnpacedPlayout:
             blocks.append(buffer.render(now_s, hurry))
             samples += blocks[-1].samples
         buffer.stats.total_samples_received += samples
-        return join(blocks) if samples else None
+        return [block for block in blocks if block.samples]
 
     def has_more(self, now_s: float) -> bool:
         buffer = self.buffer

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Self
 
-from plc.playout.filler import warm_up
 from plc.playout.repairer import Repairer
+from plc.playout.warm_up import warm_up_service
 from plc.proxy.calls import Calls, Record
 from plc.proxy.config import ProxyConfig
 from plc.proxy.control import Control
@@ -51,7 +51,7 @@ class Proxy:
                 raise cannot_listen(where, error.errno, error.strerror) from None
         _raise_descriptor_limit()
         Repairer(longest_gap_ms=config.longest_gap_ms)  # refuses a bad limit now, and not in a call
-        warm_up(8000, 1, config.settings)
+        warm_up_service(config.settings)
         if config.listen and config.to:
             return Gateway(config.listen, config.to, self._calls).url
         assert config.control

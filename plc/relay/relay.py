@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from plc.playout.filler import warm_up
+from plc.playout.warm_up import warm_up_service
 from plc.relay.calls.scheduler import Scheduler
 from plc.relay.calls.workers import Pool
 from plc.relay.config import RelayConfig
@@ -58,7 +58,7 @@ class Relay(ExitStack):
         if isinstance(self._calls, Pool):
             self._calls.wait_until_ready(stop.is_set)
         elif not self._config.virtual:
-            warm_up(8000, 1, self._config.settings)
+            warm_up_service(self._config.settings)
             for output in self._outputs:
                 output.wait_for_subscriber()
         self._source.start()

@@ -14,7 +14,7 @@ from plc.errors import InputError
 from plc.relay.io.audio_input import marker, to_messages
 from plc.relay.io.read_ahead import ReadAhead
 from transports import udp
-from transports.codecs import open_codec, pcm
+from transports.codecs import open_codec
 from transports.endpoint import Endpoint
 from transports.errors import TransportError
 from transports.impair import Network
@@ -45,9 +45,15 @@ def outgoing_format(form: AudioFormat, to: Endpoint, codec: str | None) -> Audio
     """What `form` is sent as: in `codec` if one is asked for, and else as it is."""
     wished = form._replace(encoding=codec or form.encoding)
     if to.kind not in ("rtp", "reply"):
-        return wished
+        if codec and wished.has_state:
+            raise InputError(
+                f"--codec {codec} is for RTP; leave it out, or give --to rtp://HOST:PORT"
+            )
+        return wished._replace(encoding="s16le") if wished.has_state else wished
     if codec and rtp_format(wished) != wished:
-        raise InputError(f"RTP cannot carry {codec}; give --codec pcmu, pcma, l16 or l24")
+        raise InputError(
+            f"RTP cannot carry {codec}; give --codec pcmu, pcma, g722, opus, l16 or l24"
+        )
     return rtp_format(wished)
 
 
@@ -91,8 +97,14 @@ class Sender(ExitStack):
 
     def check_packet_size(self, samples: int) -> None:
         limit = wire.MAX_MESSAGE_BYTES if self._publisher else MAX_DATAGRAM_BYTES
-        sample_bytes = self.format.channels * pcm.SAMPLE_BYTES[self.format.encoding]
-        most = (limit - wire.HEADER.size) // sample_bytes
+        codec = open_codec(self.format)
+        if codec.fit(samples) != samples:
+            nearest_ms = 1000 * codec.fit(samples) / self.format.sample_rate
+            encoding = self.format.encoding
+            raise InputError(f"{encoding} has no such packets; give --packet-ms {nearest_ms:g}")
+        most = (
+            int((limit - wire.HEADER.size) / codec.sample_bytes) if codec.sample_bytes else samples
+        )
         if samples > most:
             raise InputError(
                 f"a packet would pass {limit} bytes; give --packet-size {most} or less"

@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import soundfile
 
@@ -184,3 +185,77 @@ def test_the_music_peers_land_on_their_known_scores(bench):
     burg, opus = rows(bench(shared("suites/music.tsv"), *words))
     assert burg["scores"]["gap_snr_db"] == pytest.approx(9.1, abs=0.1)
     assert opus["scores"]["gap_snr_db"] == pytest.approx(3.8, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("lossy", "clean", "trace", "size"),
+    [
+        ("lossy_signals", "clean_signals", "lossy_signals/a_is_lost.txt", 320),
+        ("lossy", "clean", "traces/a.txt", 512),
+    ],
+    ids=["Microsoft", "IS2"],
+)
+def test_a_challenge_is_scored_with_its_own_traces(
+    corpus, bench, capsys, lossy, clean, trace, size
+):
+    audio = vowel().clean[: 30 * size]
+    lost = [k % 5 == 4 for k in range(30)]
+    for folder in (lossy, clean, "traces", "mine"):
+        (corpus / "set" / folder).mkdir(parents=True)
+    (corpus / "set" / trace).write_text("".join(f"{flag:d}\n" for flag in lost))
+    soundfile.write(f"set/{lossy}/a.wav", audio * ~np.repeat(lost, size)[:, None], 16_000)
+    soundfile.write(f"set/{clean}/a.wav", audio, 16_000)
+    soundfile.write("set/mine/a.flac", audio / 2, 16_000)
+    words = ("set", "--concealers", "silence", "--metrics", "snr", "--outputs", "set/mine")
+    report = bench(*words)
+    assert [row["scores"]["gap_snr_db"] for row in rows(report)] == pytest.approx(
+        [0, 6.02], abs=0.01
+    )
+    assert [(row["clips"], row["loss_rate"]) for row in rows(report)] == [(1, 0.2)] * 2
+    assert rows(report)[1]["cpu_share"] is None and main(["bench", *words]) == 0
+    assert "set/mine" in capsys.readouterr().out
+
+    (corpus / "set" / clean / "a.wav").unlink()
+    report = bench(*words)
+    assert rows(report)[0]["scores"] == {} and "no clean audio" in report["notes"][0]
+    assert main(["bench", "set", "--loss", "0.1"]) == 1
+    assert "already lost" in capsys.readouterr().err
+
+
+GUEST = """
+import numpy as np
+
+class Late:
+    latency_samples = 5
+    def __init__(self, rate, channels): self.held = np.zeros(5)
+    def process(self, packet, lost):
+        both = np.r_[self.held, packet + lost * 0.1]
+        self.held = both[-5:]
+        return both[:-5]
+    def flush(self): return self.held
+
+def whole(audio, rate, lost, *, packet_size): return audio + 0.1 * np.repeat(lost, packet_size)
+def short(audio, rate, lost, *, packet_size): return audio[1:]
+def broken(audio, rate, lost, *, packet_size): return 1 / 0
+"""
+
+
+def test_a_researchers_own_concealer_is_scored(corpus, bench, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    (corpus / "my_plc.py").write_text(GUEST)
+    names = ",".join(f"my_plc:{name}" for name in ("Late", "whole", "short", "broken"))
+    report = bench("clips/a.wav", "--trace", "tenth.txt", "--concealers", names, "--metrics", "snr")
+    late, whole = rows(report)
+    assert late["scores"]["gap_snr_db"] == pytest.approx(whole["scores"]["gap_snr_db"], abs=1e-4)
+    assert late["scores"]["gap_snr_db"] < -0.1 and late["cpu_share"] > 0
+    assert "shape" in report["notes"][0] and "ZeroDivisionError" in report["notes"][1]
+    assert main(["bench", "clips", "--concealers", "my_plc:absent"]) == 1
+    assert "cannot load my_plc:absent" in capsys.readouterr().err
+
+
+def test_the_repair_path_is_scored_through_a_plain_decoder(corpus, bench):
+    need(ctypes.util.find_library("spandsp"), "libspandsp2")
+    report = bench("clips/a.wav", "--trace", "tenth.txt", "--codec", "pcmu", "--metrics", "snr")
+    scores = {row["concealer"]: row["scores"]["gap_snr_db"] for row in rows(report)}
+    assert list(scores) == ["plain", "repair", "relay"]
+    assert min(scores["repair"], scores["relay"]) > 3 and scores["repair"] != scores["plain"]

@@ -12,10 +12,11 @@ from plc.evaluate.baselines import Burg, Repetition, Silence, classic_burg
 from plc.evaluate.case import Unsupported
 from plc.evaluate.contenders import gather, parse_settings
 from plc.evaluate.metrics import score
-from plc.evaluate.opus import Libopus, Opus
+from plc.evaluate.opus import Opus, has_deep_plc
 from plc.evaluate.spandsp import Spandsp, load_spandsp
 from tests.evaluate.cases import vowel
 from tests.support import need
+from transports.codecs.libopus import Libopus
 
 
 @pytest.fixture
@@ -98,15 +99,15 @@ def test_opus_says_what_it_cannot_take(libopus):
 
 def test_a_build_that_ignores_the_request_has_no_deep_plc(libopus, monkeypatch):
     monkeypatch.setattr(libopus.api, "opus_decoder_ctl", lambda *_: 0)
-    assert not libopus.has_deep_plc
+    assert not has_deep_plc(libopus)
 
 
 def test_deep_plc_is_told_by_behaviour(libopus):
     """Debian 12 has no build with deep PLC, so that side is checked only where one is named."""
     if path := os.environ.get("PLC_TESTS_DEEP_LIBOPUS"):
-        assert Libopus(path).has_deep_plc
+        assert has_deep_plc(Libopus(path))
     version = tuple(map(int, re.findall(r"\d+", libopus.version)[:2]))
-    assert version >= (1, 5) or not libopus.has_deep_plc
+    assert version >= (1, 5) or not has_deep_plc(libopus)
 
 
 def test_a_missing_library_is_reported_and_not_replaced(monkeypatch):

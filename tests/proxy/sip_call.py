@@ -29,6 +29,8 @@ CODECS = {
     "gsm": ("gsm", "GSM/8000/1", 8000),
     "g722": ("g722", "G722/16000/1", 16000),
     "opus": ("opus", "opus/48000/1", 48000),
+    # At more bits, libopus takes any steady test signal for music, whose mode is not repaired.
+    "opus-12k": ("opus", "opus/48000/1", 48000),
 }
 ENGINES = ("plc", "rtpengine")
 PHONES = {"alice": 0, "bob": 1}
@@ -102,6 +104,8 @@ auplay_srate {rate}
 ausrc_channels 1
 auplay_channels 1
 jitter_buffer_delay {buffer}
+opus_bitrate {12_000 if codec == "opus-12k" else 28_000}
+opus_application voip
 opus_stereo no
 opus_sprop_stereo no
 snd_path {home}

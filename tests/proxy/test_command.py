@@ -114,7 +114,7 @@ def test_status_lines_do_not_flood_a_log(every_s, changes, seconds, capfd, monke
     assert [json.loads(line)["time"] for line in capfd.readouterr().err.splitlines()] == seconds
 
 
-@pytest.mark.parametrize("codec", ["pcmu"])
+@pytest.mark.parametrize("codec", ["pcmu", "g722", "opus-12k"])
 def test_kamailio_and_two_baresip_phones_call_through_it_at_10_percent_loss(codec, tmp_path):
     rate = sip_call.CODECS[codec][2]
     speech = {"alice": chord(4, rate)[:, 0], "bob": chord(4, rate)[::-1, 0]}
@@ -124,12 +124,14 @@ def test_kamailio_and_two_baresip_phones_call_through_it_at_10_percent_loss(code
     [call] = result["call"]
     assert call["ended_by"] == "delete" and result["notice"] == []
     for stream, (speaker, listener) in zip(call["streams"], [speech, [*speech][::-1]], strict=True):
-        assert stream["codec"].lower().startswith(codec)
+        assert stream["codec"].lower().startswith(codec[:4])
         assert 0.05 < stream["packets_lost"] / stream["packets_received"] < 0.2
         # Some holes are lost keys, and a busy machine skips some repairs.
         assert stream["packets_repaired"] + stream["repairs_skipped"] > 0.7 * stream["packets_lost"]
         assert stream["packets_repaired"] > 0.4 * stream["packets_lost"]
-        heard = result[listener]["heard"]
-        loud = np.sum(heard[: len(heard) // 160 * 160].reshape(-1, 160).std(axis=1) > 0.05) * 160
+        heard, size = result[listener]["heard"], rate // 50
+        loud = (
+            np.sum(heard[: len(heard) // size * size].reshape(-1, size).std(axis=1) > 0.05) * size
+        )
         missing = 1 - loud / len(speech[speaker])
         assert -0.01 < missing < 0.03 + stream["repairs_skipped"] / 200

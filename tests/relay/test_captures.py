@@ -74,14 +74,14 @@ def test_with_a_fixed_delay_a_clean_capture_gives_exactly_its_audio(
     np.testing.assert_array_equal(read("out.wav"), pcm.decode(payload, encoding, channels))
 
 
-@pytest.mark.parametrize(
-    ("flags", "words"),
-    [((), "--payload-type 124="), (("--payload-type", "124=opus/48000/2"), "is opus")],
-)
-def test_the_opus_capture_is_refused_in_one_line(capfd, tmp_path, flags, words):
-    assert relay(real("linphone_opus_jitter.pcapng"), *flags) is None
+def test_the_opus_capture_is_refused_in_one_line_until_its_type_is_named(capfd, tmp_path):
+    capture = real("linphone_opus_jitter.pcapng")
+    assert relay(capture) is None
     [line] = capfd.readouterr().err.splitlines()
-    assert words in line and not list(tmp_path.iterdir())
+    assert "--payload-type 124=opus" in line and not list(tmp_path.iterdir())
+    [stream] = relay(capture, "--payload-type", "124=opus/48000/2", "--no-pace")["streams"]
+    assert (stream["packets_received"], stream["packets_lost"]) == (7108, 24)
+    assert len(read("out.wav")) == pytest.approx((7108 + 24) * 960, rel=0.01)
 
 
 def test_a_capture_of_dtmf_alone_reaches_an_rtp_sink():

@@ -122,8 +122,8 @@ def test_a_codec_that_cannot_be_decoded_is_named_and_fails_the_run():
     with relay_process("--from", "rtp://:0", "--to", "out.wav") as relay, Peer() as peer:
         url = relay.ready()["from"]
         for k in range(3):
-            peer.send(header.RtpPacket(9, k, k * 160, 1, bytes(160)), url)
-        assert "G722" in wait_for(lambda: relay.events("notice"))[0]["message"]
+            peer.send(header.RtpPacket(18, k, k * 160, 1, bytes(20)), url)
+        assert "G729" in wait_for(lambda: relay.events("notice"))[0]["message"]
         relay.stop(allowed=(1,))
     assert stats()["dropped"] == {"unsupported": 3} and not Path("out.wav").exists()
 

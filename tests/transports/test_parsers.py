@@ -141,7 +141,7 @@ def test_a_sender_is_believed_from_its_second_packet_and_loses_neither():
 
 
 @pytest.mark.parametrize(
-    ("number", "words"), [(9, "is G722"), (18, "is G729"), (99, "--payload-type 99=")]
+    ("number", "words"), [(3, "is GSM"), (18, "is G729"), (99, "--payload-type 99=")]
 )
 def test_a_codec_is_refused_once_by_name_or_number(number, words):
     said = []
@@ -166,7 +166,7 @@ def test_the_users_map_wins_over_the_sdp_and_the_static_types(tmp_path):
     ("text", "words"),
     [
         ("hello", "no audio"),
-        ("m=audio 9 RTP/AVP 111\na=rtpmap:111 opus/48000/2", "is opus"),
+        ("m=audio 9 RTP/AVP 111\na=rtpmap:111 speex/16000", "is speex"),
         ("m=audio 9 RTP/SAVP 0", "SRTP"),
         ("m=audio 9 RTP/AVP 96\na=rtpmap:96 L16", "line 2"),
         ("m=audio 9 RTP/AVP 96\na=rtpmap:96 L16/192000", "192000 Hz"),

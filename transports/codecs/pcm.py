@@ -95,6 +95,8 @@ def _full_scale(encoding: str) -> float:
 class Pcm(Codec):
     """Linear PCM and G.711, where each sample stands alone."""
 
+    sample_bytes: int
+
     def __init__(self, form: AudioFormat) -> None:
         super().__init__(form)
         self.sample_bytes = form.channels * SAMPLE_BYTES[form.encoding]

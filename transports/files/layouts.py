@@ -22,6 +22,14 @@ def lossy_folder(folder: Path) -> Path:
     return folder / "lossy_signals" if (folder / "lossy_signals").is_dir() else folder
 
 
+def clean_twin(audio: Path, root: Path) -> Path | None:
+    """The clean recording of a lossy one in the folder `root`, where the challenge gives it."""
+    for name in ("clean_signals", "clean"):
+        if (twin := root.resolve().parent / name / audio.relative_to(root)).is_file():
+            return twin
+    return None
+
+
 def find_trace(audio: Path, root: Path, given: Path | None = None) -> TraceFile | None:
     """The trace of `audio`, which lies below `root`. `given` is a trace or a folder of them."""
     folder, stem = audio.absolute().parent, audio.stem

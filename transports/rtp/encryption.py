@@ -1,31 +1,19 @@
 """Telling SRTP from RTP with no SDP to say so. Played as audio, SRTP is very loud noise.
 
 Its header is plain, its payload looks random, and a tag on the end makes the payload longer than
-the timestamps allow.
+the timestamps allow. Opus looks random anyway, but its first byte says how long it lasts.
 """
 
-import numpy as np
-
 from transports.codecs.codec import Codec
+from transports.codecs.randomness import looks_random
+from transports.packet import BadPacket
 from transports.rtp.header import RtpPacket
 
 _USUAL_TAG_BYTES = (4, 10, 16)  # RFC 4568 and RFC 7714
 _TAG_BYTES = range(4, 33)  # with a key's index, or a rarer suite
-_JUDGED_BYTES = range(32, 2049)
-# Chi-square, with 15 degrees of freedom, that random bytes pass once in a million tries.
-_MOST_UNEVEN = 57.0
-
-
-def looks_random(payload: bytes) -> bool:
-    """Whether both the bytes and the steps between them are spread evenly. Audio's are not."""
-    values = np.frombuffer(payload[: _JUDGED_BYTES[-1]], np.uint8)
-    if len(values) not in _JUDGED_BYTES:
-        return False
-    for series in (values, values[1:] - values[:-1]):
-        due = len(series) / 16
-        if np.sum((np.bincount(series >> 4, minlength=16) - due) ** 2) > _MOST_UNEVEN * due:
-            return False
-    return True
+# Where payloads have no fixed size, doubt rises by two for one that fits neither its neighbour nor
+# its timestamp, and falls by one for any other. Five random payloads in six do not fit.
+_FIRST_DOUBT, _ENOUGH_DOUBT, _MOST_DOUBT = 1, 3, 12
 
 
 class EncryptionWatch:
@@ -36,9 +24,15 @@ class EncryptionWatch:
         self.plain_bytes = -1  # a payload of this size needs no look
         self._previous: RtpPacket | None = None
         self._encrypted_bytes = -1
+        self._doubt = _FIRST_DOUBT
 
     def look(self, packet: RtpPacket, codec: Codec) -> None:
         previous, self._previous = self._previous, packet
+        if not codec.sample_bytes:
+            change = 0 if previous is None else -1 if _follows(previous, packet, codec) else 2
+            self._doubt = min(max(self._doubt + change, -_ENOUGH_DOUBT), _MOST_DOUBT)
+            self.encrypted = self._doubt >= _ENOUGH_DOUBT
+            return
         size = len(packet.payload)
         extra = self._extra_bytes(previous, packet, codec)
         if extra == 0:
@@ -56,13 +50,25 @@ class EncryptionWatch:
             return None
         packets = (now.sequence - previous.sequence) % 2**16
         ticks, rest = divmod((now.timestamp - previous.timestamp) % 2**32, packets or 1)
-        extra = len(now.payload) - ticks * codec.samples_a_tick * codec.sample_bytes
+        samples = ticks * codec.format.sample_rate // codec.clock_hz
+        extra = len(now.payload) - int(samples * codec.sample_bytes)
         return extra if packets and not rest and 0 <= extra < len(now.payload) else None
+
+
+def _follows(previous: RtpPacket, now: RtpPacket, codec: Codec) -> bool:
+    if previous.payload[0] == now.payload[0]:
+        return True
+    packets = (now.sequence - previous.sequence) % 2**16
+    try:
+        ticks = codec.samples(previous.payload) * codec.clock_hz // codec.format.sample_rate
+    except BadPacket:
+        return False
+    return (now.timestamp - previous.timestamp) % 2**32 == packets * ticks
 
 
 def _has_odd_size(size: int, codec: Codec) -> bool:
     """Whether a usual tag is what keeps `size` from being a round length of audio."""
     second_bytes = codec.format.sample_rate * codec.sample_bytes
-    if not second_bytes or size * 200 % second_bytes == 0:
+    if size * 200 % second_bytes == 0:
         return False
     return any((size - tag) * 1000 % second_bytes == 0 for tag in _USUAL_TAG_BYTES)

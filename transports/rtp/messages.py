@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 
-from transports.codecs import open_codec, pcm
+from transports.codecs import open_codec
 from transports.codecs.codec import Codec
+from transports.native import MissingLibrary
 from transports.packet import (
     MAX_PACKET_S,
     MAX_RATE_HZ,
@@ -14,17 +16,19 @@ from transports.packet import (
     BadPacket,
     Message,
 )
-from transports.rtp import header
+from transports.rtp import header, redundancy
 from transports.rtp.encryption import EncryptionWatch
 from transports.rtp.events import EVENT_BYTES
 from transports.rtp.payloads import (
     ENCODINGS,
     EVENT,
     NOISE,
+    REDUNDANT,
     USUAL_EVENTS,
     PayloadMap,
     PayloadType,
     payload_type_for,
+    payload_type_of,
     refusal,
 )
 
@@ -32,7 +36,6 @@ from transports.rtp.payloads import (
 MAX_PAYLOAD_BYTES = 1440
 ENCRYPTED = "the RTP payloads look encrypted (SRTP), and are not played; have the sender use RTP"
 _MAX_EARLY_PACKETS = 64
-_CODEC_NAMES = {encoding: name for name, encoding in ENCODINGS.items()}
 
 
 class Depacketizer:
@@ -46,17 +49,20 @@ class Depacketizer:
         self, payloads: PayloadMap, dropped: Counter[str], refuse: Callable[[str], None]
     ) -> None:
         self._payloads, self._dropped, self._refuse = payloads, dropped, refuse
-        self._audio_type = -1
+        self.audio_type = -1
         self._codec: Codec | None = None  # of that type; it only measures payloads
         self._watch = EncryptionWatch()
+        self.recovery: redundancy.Recovery | None = None  # once the sender has used redundancy
         # Comfort noise has no format of its own, so before any audio it waits for one.
         self._early: list[tuple[header.RtpPacket, float]] = []
 
     def read(self, packet: header.RtpPacket, arrival_s: float) -> list[Message]:
         number, sequence, timestamp, ssrc, payload, starts = packet
+        if self.recovery is not None:
+            self.recovery.note(sequence)
         try:
             codec = self._codec
-            if number != self._audio_type or not payload or codec is None:
+            if number != self.audio_type or not payload or codec is None:
                 return self._read_other(packet, arrival_s)
             watch = self._watch
             if len(payload) != watch.plain_bytes:
@@ -72,10 +78,14 @@ class Depacketizer:
             if error.reason != "unsupported" or self._codec is None:
                 return []
             return [Message(sequence, timestamp, ssrc, self._codec.format, arrival_s=arrival_s)]
-        timestamp *= codec.samples_a_tick
+        timestamp *= form.sample_rate // codec.clock_hz
         message = Message(sequence, timestamp, ssrc, form, payload, samples, arrival_s)
         message.starts = starts
         return [message]
+
+    @property
+    def is_encrypted(self) -> bool:
+        return self._watch.encrypted
 
     def takes_as_plain(self, payload_bytes: int) -> bool:
         """Whether audio of this size is known not to be encrypted, and needs no look."""
@@ -85,10 +95,15 @@ class Depacketizer:
         """Anything but more audio of the type that came last."""
         kind = self._payloads.get(packet.payload_type)
         form = kind and kind.format
+        if kind and kind.name == REDUNDANT:
+            return self._read_redundant(packet, arrival_s)
         if kind is None or not (form or kind.name in (EVENT, NOISE)):
             raise self._refusal(refusal(packet.payload_type, kind), "unsupported")
         if form and packet.payload:
-            self._audio_type, self._codec = packet.payload_type, open_codec(form)
+            try:
+                self._codec, self.audio_type = open_codec(form), packet.payload_type
+            except MissingLibrary as error:
+                raise self._refusal(f"{kind.name} is not decoded: {error}", "unsupported") from None
             self._watch.plain_bytes = -1
             audio = self.read(packet, arrival_s)
             return self._release_early() + audio
@@ -101,6 +116,29 @@ class Depacketizer:
             return []
         return [*self._release_early(), self._without_audio(packet, arrival_s)]
 
+    def _read_redundant(self, packet: header.RtpPacket, arrival_s: float) -> list[Message]:
+        inner = redundancy.split(packet)
+        kind = self._payloads.get(inner[-1].payload_type)
+        if kind is None or kind.name == REDUNDANT:
+            raise BadPacket("redundant audio of no known type")
+        self.recovery = self.recovery or redundancy.Recovery()
+        primary, codec, found = self.read(inner[-1], arrival_s), self._codec, []
+        if codec is None or not primary:
+            return primary
+        for lost in self.recovery.lost_among(inner, self._ticks):
+            timestamp = lost.timestamp * codec.format.sample_rate // codec.clock_hz
+            fields = (lost.sequence, timestamp, lost.ssrc, codec.format, lost.payload)
+            found.append(Message(*fields, codec.samples(lost.payload), arrival_s, recovered=True))
+        return found + primary
+
+    def _ticks(self, packet: header.RtpPacket) -> int:
+        """The length of a repeat in the stream's own codec, and else 0."""
+        codec = self._codec
+        with suppress(BadPacket):
+            if codec and packet.payload and packet.payload_type == self.audio_type:
+                return codec.samples(packet.payload) * codec.clock_hz // codec.format.sample_rate
+        return 0
+
     def _release_early(self) -> list[Message]:
         early, self._early = self._early, []
         return [] if self._watch.encrypted else [self._without_audio(*each) for each in early]
@@ -109,7 +147,8 @@ class Depacketizer:
         number, sequence, timestamp, ssrc, payload, starts = packet
         kind = self._payloads[number]
         if self._codec is not None:
-            form, timestamp = self._codec.format, timestamp * self._codec.samples_a_tick
+            form = self._codec.format
+            timestamp *= form.sample_rate // self._codec.clock_hz
         else:
             clock_hz = min(max(kind.sample_rate, MIN_RATE_HZ), MAX_RATE_HZ)
             form = kind.format or AudioFormat(clock_hz, 1, "pcmu" if clock_hz == 8000 else "s16be")
@@ -118,7 +157,7 @@ class Depacketizer:
             message.payload, message.silence = b"", True
             message.noise_dbov = -float(payload[0] & 0x7F)
         elif payload:
-            ticks_hz = form.sample_rate // (self._codec.samples_a_tick if self._codec else 1)
+            ticks_hz = self._codec.clock_hz if self._codec else form.sample_rate
             message.event = payload
             message.event_hz = ticks_hz if kind is USUAL_EVENTS else kind.sample_rate
         return message
@@ -130,7 +169,7 @@ class Depacketizer:
 
 def rtp_format(form: AudioFormat) -> AudioFormat:
     """The nearest format that RTP carries. Telephone audio goes as PCMU, as its peers expect."""
-    if form.encoding in _CODEC_NAMES:
+    if form.encoding in ENCODINGS.values():
         return form
     if (form.sample_rate, form.channels) == (8000, 1):
         return form._replace(encoding="pcmu")
@@ -139,8 +178,9 @@ def rtp_format(form: AudioFormat) -> AudioFormat:
 
 def samples_that_fit(samples: int, form: AudioFormat) -> int:
     """`samples`, or the largest even share of it that fits one datagram."""
-    most = MAX_PAYLOAD_BYTES // (form.channels * pcm.SAMPLE_BYTES[form.encoding])
-    return samples // -(-samples // most)
+    codec = open_codec(form)
+    most = int(MAX_PAYLOAD_BYTES / codec.sample_bytes) if codec.sample_bytes else samples
+    return codec.fit(samples // -(-samples // most))
 
 
 class Packetizer:
@@ -152,9 +192,8 @@ class Packetizer:
 
     def offer(self, form: AudioFormat) -> PayloadMap:
         """The payload types of a stream in `form`: its audio, then its telephone events."""
-        clock_hz = form.sample_rate // open_codec(form).samples_a_tick
-        audio = PayloadType(_CODEC_NAMES[form.encoding], clock_hz, form.channels)
-        event = PayloadType(EVENT, clock_hz)
+        audio = payload_type_of(form)
+        event = PayloadType(EVENT, audio.sample_rate)
         events = {number: kind for number, kind in self._payloads.items() if kind.name == EVENT}
         # A type with the audio's clock comes first. Else peers keep the one that they have.
         named = {number: kind for number, kind in events.items() if kind is not USUAL_EVENTS}
@@ -168,16 +207,16 @@ class Packetizer:
         return list(self.offer(form).values())[-1].sample_rate
 
     def write(self, message: Message) -> bytes:
-        audio_type, event_type, samples_a_tick = self._layout(message.format)
+        audio_type, event_type, clock_hz = self._layout(message.format)
         if message.payload is not None:
             number, payload = audio_type, message.payload
         else:
             number, payload = event_type, message.event or b""
-        timestamp = message.timestamp // samples_a_tick
+        timestamp = message.timestamp * clock_hz // message.format.sample_rate
         return header.serialise(
             (number, message.sequence, timestamp, message.stream_id, payload, message.starts)
         )
 
     def _new_layout(self, form: AudioFormat) -> tuple[int, int, int]:
         audio_type, event_type = self.offer(form)
-        return audio_type, event_type, open_codec(form).samples_a_tick
+        return audio_type, event_type, payload_type_of(form).sample_rate

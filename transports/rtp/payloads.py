@@ -7,9 +7,12 @@ from transports.errors import TransportError
 from transports.files.text import quoted
 from transports.packet import AudioFormat
 
-EVENT, NOISE = "telephone-event", "CN"
+EVENT, NOISE, REDUNDANT = "telephone-event", "CN", "red"
 ENCODINGS = {"PCMU": "pcmu", "PCMA": "pcma", "L16": "s16be", "L24": "s24be"}
-_NAMES = {name.lower(): name for name in (*ENCODINGS, EVENT, NOISE)}
+ENCODINGS |= {"G722": "g722", "opus": "opus"}
+# These have one description, whatever they carry (RFC 3551, 4.5.2, and RFC 7587).
+_FIXED = {"G722": AudioFormat(16_000, 1, "g722"), "opus": AudioFormat(48_000, 2, "opus")}
+_NAMES = {name.lower(): name for name in (*ENCODINGS, EVENT, NOISE, REDUNDANT)}
 _RTCP_LOOKALIKES = range(64, 96)  # with the marker set, RFC 5761 reads these as RTCP
 _MAPPING = re.compile(r"(\d{1,3})[=\s]\s*([\w.+-]{1,40})/(\d{1,7})(?:/(\d{1,3}))?", re.ASCII)
 
@@ -25,8 +28,16 @@ class PayloadType(NamedTuple):
     @property
     def format(self) -> AudioFormat | None:
         """None for what is not audio that we decode."""
+        if self.name in _FIXED:
+            return _FIXED[self.name]
         encoding = ENCODINGS.get(self.name)
         return AudioFormat(self.sample_rate, self.channels, encoding) if encoding else None
+
+
+def payload_type_of(form: AudioFormat) -> PayloadType:
+    name = next(name for name, encoding in ENCODINGS.items() if encoding == form.encoding)
+    fixed = {"G722": PayloadType(name, 8000), "opus": PayloadType(name, 48_000, 2)}
+    return fixed.get(name) or PayloadType(name, form.sample_rate, form.channels)
 
 
 PayloadMap = dict[int, PayloadType]
@@ -80,19 +91,19 @@ def with_defaults(named: PayloadMap) -> PayloadMap:
 def refusal(number: int, codec: PayloadType | None) -> str:
     if codec is None:
         return (
-            f"RTP payload type {number} is not mapped; if it is PCM, name it with "
-            f"--payload-type {number}=L16/RATE/CHANNELS (or L24, PCMU, PCMA), or give --sdp FILE"
+            f"RTP payload type {number} is not mapped; name it with --payload-type "
+            f"{number}=opus/48000/2 or {number}=L16/RATE/CHANNELS, or give --sdp FILE"
         )
     return (
         f"RTP payload type {number} is {codec.name}, which cannot be decoded; "
-        "have the sender use PCMU, PCMA, L16 or L24"
+        "have the sender use PCMU, PCMA, G722, Opus, L16 or L24"
     )
 
 
 def payload_type_for(codec: PayloadType, payloads: PayloadMap) -> int:
     """The number that `payloads` has for `codec`, or else a free dynamic one, which is added."""
     for number, known in payloads.items():
-        if known == codec:
+        if known == codec or (known.name == codec.name and codec.name in _FIXED):
             return number
     for number in (*range(96, 128), *range(35, 64)):
         if number not in payloads:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from plc.playout.block import join
 from plc.playout.buffer import BUFFERING, DONE, OPEN
 from plc.playout.paced import PacedPlayout
 from plc.playout.switch import STRAGGLERS_S, Switch
@@ -164,11 +165,14 @@ class Call:
     def _pass_on(self, leg: Leg, playout: UnpacedPlayout, now_s: float, clock: Clock) -> None:
         sink, self.due_s = self._sink, min(self.due_s, now_s)
         # Only a backlog that keeps growing is worth a worse fill here.
-        if block := playout.read(now_s, hurry=now_s - self.due_s > sink.slack_s / 2):
-            size = block.samples if sink.kind == "file" else sink.block_samples(leg.block_samples)
-            sink.write_all(block, size, self.due_s)
-            blocks = -(-block.samples // leg.block_samples)
-            leg.count_blocks(blocks, clock() - self.due_s, sink.slack_s)
+        if blocks := playout.read(now_s, hurry=now_s - self.due_s > sink.slack_s / 2):
+            whole = join(blocks)
+            size = whole.samples if sink.kind == "file" else sink.block_samples(leg.block_samples)
+            # Joined, the payloads of a codec with state could no longer pass as they are.
+            for block in blocks if whole.codec.stateful and sink.kind == "rtp" else [whole]:
+                sink.write_all(block, size, self.due_s)
+            count = -(-whole.samples // leg.block_samples)
+            leg.count_blocks(count, clock() - self.due_s, sink.slack_s)
         if playout.has_more(now_s):
             self.due_s = clock()
         elif sink.kind == "file":

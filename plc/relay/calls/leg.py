@@ -56,7 +56,8 @@ class Leg:
             if not self._sized:
                 shortest = round(_MIN_BLOCK_S * self.buffer.rate)
                 size = message.samples if message.samples >= 0.9 * shortest else shortest
-                self._sized, self.block_samples = True, min(self.block_samples, size)
+                longest = size if message.format.has_state else self.block_samples
+                self._sized, self.block_samples = True, min(longest, size)
 
     def count_blocks(self, blocks: int, late_s: float, slack_s: float) -> None:
         self.blocks_sent += blocks

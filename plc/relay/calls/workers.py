@@ -21,8 +21,8 @@ from typing import NamedTuple
 import zmq
 
 from plc.errors import InputError
-from plc.playout.filler import warm_up
 from plc.playout.switch import STRAGGLERS_S
+from plc.playout.warm_up import warm_up_service
 from plc.relay.calls.admission import Refusals, call_key
 from plc.relay.calls.call import Clock
 from plc.relay.calls.scheduler import Scheduler
@@ -253,7 +253,7 @@ def _work(
             calls = Scheduler(config, [each.sink for each in outputs], ended.append, notices.append)
             stack.callback(calls.close)
             dropped = lambda: sum((each.dropped for each in outputs), calls.dropped())  # noqa: E731
-            warm_up(8000, 1, config.settings)
+            warm_up_service(config.settings)
             for output in outputs:
                 output.stopped = lambda: os.getppid() != front_pid
                 output.wait_for_subscriber()

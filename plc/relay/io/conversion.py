@@ -1,5 +1,7 @@
-"""Resamples and mixes down on the way to a sink."""
+"""Resamples and mixes down."""
 
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +10,8 @@ import numpy as np
 from plc.errors import InputError
 from plc.playout.block import Block
 from plc.relay.io.sinks import Sink
-from transports.codecs import pcm
+from transports.codecs import g722, pcm
+from transports.codecs.libopus import RATES_HZ
 from transports.packet import AudioFormat, Message
 
 # Flat to 90% of the lower rate's band, with 97 dB of rejection, and a few milliseconds of delay.
@@ -21,14 +24,25 @@ def resampling_library() -> Any:
         import samplerate
     except ImportError:
         raise InputError(
-            "--to-rate needs libsamplerate; install the `resample` extra, or "
+            "resampling needs libsamplerate; install the `resample` extra, or "
             "`pip install samplerate`"
         ) from None
     return samplerate
 
 
-def converted(given: AudioFormat, rate: int | None, channels: int | None) -> AudioFormat:
-    form = AudioFormat(rate or given.sample_rate, channels or given.channels, given.encoding)
+def converted(
+    given: AudioFormat, rate: int | None, channels: int | None, codec: str | None
+) -> AudioFormat:
+    """`given` at the rate and in the channels that are asked for, or else that `codec` needs."""
+    fitting = given[:2]
+    if codec == "g722":
+        fitting = g722.FORMAT[:2]
+    elif codec == "opus":
+        fitting = (
+            min((hz for hz in RATES_HZ if hz >= given.sample_rate), default=RATES_HZ[-1]),
+            min(given.channels, 2),
+        )
+    form = AudioFormat(rate or fitting[0], channels or fitting[1], given.encoding)
     # Squeezing converted audio back into a telephone codec would add its noise again.
     squeezed = pcm.SAMPLE_BYTES.get(given.encoding, 1) == 1
     return form._replace(encoding="s16le") if squeezed and form != given else form
@@ -49,35 +63,70 @@ def remix(audio: np.ndarray, channels: int) -> np.ndarray:
     return audio @ (matrix / matrix.sum(axis=0))
 
 
-class ConvertingSink(Sink):
-    """Gives `sink` every stream at `rate` and in `channels`, where those are not None."""
+class Converter:
+    """One stream's audio, from the rate and channels of `given` to those of `wanted`."""
 
-    def __init__(self, sink: Sink, rate: int | None, channels: int | None) -> None:
-        self._sink, self._rate, self._channels = sink, rate, channels
+    def __init__(self, given: AudioFormat, wanted: AudioFormat) -> None:
+        self.ratio, self._channels = wanted.sample_rate / given.sample_rate, wanted.channels
+        self._resampler = None
+        if self.ratio != 1:
+            self._resampler = resampling_library().Resampler(_CONVERTER, wanted.channels)
+        self._waiting = np.zeros((0, wanted.channels))
+        self._owed = 0.0  # samples out
+
+    def feed(self, audio: np.ndarray, size: int = 1) -> np.ndarray:
+        """As many whole blocks of `size` as are ready."""
+        self._owed += len(audio) * self.ratio
+        self._add(remix(audio, self._channels))
+        return self._take(len(self._waiting) // size * size)
+
+    def finish(self) -> np.ndarray:
+        self._add(np.zeros((_FLUSH_SAMPLES, self._channels)))
+        return self._take(round(self._owed))
+
+    def blocks(self, blocks: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
+        """All of a stream, in blocks of `size`; the last may be short."""
+        for block in itertools.chain(blocks, [None]):
+            audio = self.finish() if block is None else self.feed(block, size)
+            yield from (audio[start : start + size] for start in range(0, len(audio), size))
+
+    def _add(self, audio: np.ndarray) -> None:
+        if self._resampler is not None:
+            audio = self._resampler.process(np.nan_to_num(audio).astype(np.float32), self.ratio)
+        self._waiting = np.concatenate([self._waiting, audio.reshape(-1, self._channels)])
+
+    def _take(self, samples: int) -> np.ndarray:
+        audio, self._waiting = self._waiting[:samples], self._waiting[samples:]
+        self._owed -= len(audio)
+        return audio
+
+
+class ConvertingSink(Sink):
+    """Gives `sink` every stream in the format that `convert` names for it."""
+
+    def __init__(self, sink: Sink, convert: Callable[[AudioFormat], AudioFormat]) -> None:
+        self._sink, self._convert = sink, convert
         self.kind, self.paced, self.slack_s = sink.kind, sink.paced, sink.slack_s
 
     def begin(self, first: Message) -> None:
-        given, rate = first.format, first.format.sample_rate
-        form = converted(given, self._rate, self._channels)
-        self._converts, self._format = form != given, form
-        self._ratio, self._resampler = form.sample_rate / rate, None
-        if form.sample_rate != rate:
-            self._resampler = resampling_library().Resampler(_CONVERTER, form.channels)
-        self._waiting = np.zeros((0, form.channels))
-        self._size, self._owed = 0, 0.0  # samples a block out, and samples in that are not yet out
+        self._format = form = self._convert(first.format)
+        self._converter, self._converts = Converter(first.format, form), form != first.format
+        self._size = 0  # of the blocks that `sink` wants, if it has said
         self._last: tuple[Block, float] | None = None
         self._sink.begin(replace(first, format=form))
 
     def block_samples(self, wanted: int) -> int:
-        self._size = self._sink.block_samples(max(round(wanted * self._ratio), 1))
-        return max(round(self._size / self._ratio), 1)
+        ratio = self._converter.ratio
+        self._size = self._sink.block_samples(max(round(wanted * ratio), 1))
+        return max(round(self._size / ratio), 1)
 
     def write(self, block: Block, due_s: float) -> None:
         self._sink.caller = self.caller
         if self._converts:
             self._last = (block, due_s)
-            self._owed += block.samples
-            self._pass_on(remix(block.audio, self._format.channels), last=False)
+            self._pass_on(
+                self._converter.feed(block.audio, self._size if self.paced and self._size else 1)
+            )
         else:
             self._sink.write(block, due_s)
         self.pace = self._sink.pace
@@ -89,21 +138,13 @@ class ConvertingSink(Sink):
 
     def end(self, expired: bool) -> None:
         if self._last is not None:
-            self._pass_on(np.zeros((_FLUSH_SAMPLES, self._format.channels)), last=True)
+            self._pass_on(self._converter.finish())
         self._sink.end(expired)
 
     def close(self) -> None:
         self._sink.close()
 
-    def _pass_on(self, audio: np.ndarray, last: bool) -> None:
+    def _pass_on(self, audio: np.ndarray) -> None:
         assert self._last is not None
-        if self._resampler is not None:
-            audio = self._resampler.process(audio.astype(np.float32), self._ratio)
-        waiting = np.concatenate([self._waiting, audio.reshape(-1, self._format.channels)])
-        size = self._size or max(len(waiting), 1)
-        count = len(waiting) - len(waiting) % size * self.paced
-        if last:
-            count = min(round(self._owed * self._ratio), len(waiting))
-        self._waiting, self._owed = waiting[count:], self._owed - count / self._ratio
         block, due_s = self._last
-        self._sink.write_all(block.with_audio(waiting[:count]), size, due_s)
+        self._sink.write_all(block.with_audio(audio), self._size or max(len(audio), 1), due_s)

@@ -15,6 +15,7 @@ from plc.relay.io.packet_sinks import RtpSink, ZeroMqSink
 from plc.relay.io.sinks import UNPACED_SLACK_S, RawSink, Sink, SpeakerSink
 from plc.relay.sender import outgoing_format
 from transports import udp
+from transports.codecs import open_codec
 from transports.device import find_device
 from transports.endpoint import Endpoint
 from transports.files.atomic import write_text
@@ -59,8 +60,12 @@ class Output:
         self._packetizer = Packetizer(with_defaults(config.payloads))
         self._raw = to.kind == "pipe" or (to.kind == "zeromq" and config.raw_out is not None)
         self._told_of_drops = False
-        if not (self._raw or to.kind == "speaker"):
-            outgoing_format(_TELEPHONE, to, config.codec)  # refuses a codec that cannot be
+        self._codec = None if self._raw or to.kind == "speaker" else config.codec
+        is_rtp = [sink.kind in ("rtp", "reply") for sink in (to, *config.sinks)]
+        if self._codec in ("g722", "opus") and any(is_rtp) and not is_rtp[0]:
+            self._codec = None  # it is meant for another --to
+        # Refuses a codec that cannot be.
+        open_codec(outgoing_format(self._converted(_TELEPHONE), to, self._codec))
         if config.rate_out:
             resampling_library()
         match to.kind:
@@ -85,10 +90,9 @@ class Output:
         """Write the SDP before any packet has come, if the options already settle the format."""
         config = self._config
         known = [config.raw_in, *(kind.format for kind in config.payloads.values())]
-        known.append(_TELEPHONE if config.codec in ("pcmu", "pcma") else None)
+        known.append(_TELEPHONE if self._codec in ("pcmu", "pcma", "g722", "opus") else None)
         if self._address and (form := next(filter(None, known), None)):
-            form = converted(form, config.rate_out, config.channels_out)
-            self._announce(outgoing_format(form, self._to, config.codec))
+            self._announce(outgoing_format(self._converted(form), self._to, self._codec))
 
     def wait_for_subscriber(self) -> None:
         if self._publisher is not None:
@@ -100,9 +104,12 @@ class Output:
         sink.kind, sink.paced = self._to.kind, config.is_paced(self._to)
         if not sink.paced:
             sink.slack_s = UNPACED_SLACK_S
-        if config.rate_out or config.channels_out:
-            return ConvertingSink(sink, config.rate_out, config.channels_out)
+        if config.rate_out or config.channels_out or self._codec in ("g722", "opus"):
+            return ConvertingSink(sink, self._converted)
         return sink
+
+    def _converted(self, given: AudioFormat) -> AudioFormat:
+        return converted(given, self._config.rate_out, self._config.channels_out, self._codec)
 
     def _plain_sink(self) -> Sink:
         config, to = self._config, self._to
@@ -111,12 +118,12 @@ class Output:
             return RawSink(send, config.raw_out or "s16le", self.dropped, self._notify)
         match to.kind:
             case "zeromq":
-                return ZeroMqSink(to, config.codec, send)
+                return ZeroMqSink(to, self._codec, send)
             case "speaker":
                 return SpeakerSink(config.device, self.dropped)
             case "file":
-                return FileSink(to.text, config.codec, self._notify)
-        return RtpSink(to, config.codec, self._packetizer, self._send_datagram, self._announce)
+                return FileSink(to.text, self._codec, self._notify)
+        return RtpSink(to, self._codec, self._packetizer, self._send_datagram, self._announce)
 
     def _send_to_pipe(self, data: bytes) -> None:
         assert self._pipe is not None

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
-from plc.playout.block import Block
+from plc.playout.block import Block, BlockQueue
 from plc.relay.io.sinks import Sink
 from plc.relay.sender import outgoing_format
 from transports.codecs import open_codec
@@ -33,13 +33,36 @@ class _PacketSink(Sink):
     def begin(self, first: Message) -> None:
         self._format = outgoing_format(first.format, self._to, self._wished)
         self._codec = open_codec(self._format)
+        self._encodes, self._unsent, self._size = False, BlockQueue(), 0
         self._event_starts.clear()
 
     def write(self, block: Block, due_s: float) -> None:
+        form = self._format
+        if block.payload is not None and block.codec.format == form and not self._encodes:
+            self._write_payload(block.payload, block, due_s)
+        elif not form.has_state:
+            self._write_payload(self._codec.encode(block.audio), block, due_s)
+        else:
+            # The far decoder cannot follow two encoders in turn, so ours keeps the stream.
+            self._encodes = True
+            self._unsent.add(block)
+            while self._unsent.samples >= self._size:
+                self._encode_next(self._size, due_s)
+
+    def end(self, expired: bool) -> None:
+        if self._unsent.samples:
+            self._encode_next(self._unsent.samples, self._expected_s or 0.0)
+
+    def block_samples(self, wanted: int) -> int:
+        self._size = self._codec.fit(wanted)
+        return self._size
+
+    def _encode_next(self, samples: int, due_s: float) -> None:
+        block = self._unsent.take(samples)
+        self._write_payload(self._codec.encode(block.audio), block, due_s)
+
+    def _write_payload(self, payload: bytes, block: Block, due_s: float) -> None:
         form, timestamp = self._format, self._timestamp_at(due_s)
-        payload = block.payload
-        if payload is None or block.codec.format != form:
-            payload = self._codec.encode(block.audio)
         message = Message(self._sequence, timestamp, self._stream_id, form, payload, block.samples)
         message.concealed = block.concealed
         message.starts = self._expected_s is None or timestamp != self._timestamp
@@ -123,7 +146,7 @@ class RtpSink(_PacketSink):
         self._announce(self._format)
 
     def block_samples(self, wanted: int) -> int:
-        return samples_that_fit(wanted, self._format)
+        return super().block_samples(samples_that_fit(wanted, self._format))
 
     def _event_hz(self) -> int:
         return self._packetizer.event_hz(self._format)

@@ -1,19 +1,23 @@
-"""Loading the C libraries of other concealers."""
+"""Loading C libraries."""
 
 import ctypes
 import ctypes.util
 from collections.abc import Mapping
 from typing import Any
 
-from plc.evaluate.case import Unsupported
+from transports.errors import TransportError
 
 Signatures = Mapping[str, tuple[Any, ...]]  # a function's result type, then its argument types
+
+
+class MissingLibrary(TransportError):
+    """A library cannot be loaded. The message says what to install."""
 
 
 def find_library(name: str, package: str) -> str:
     found = ctypes.util.find_library(name)
     if found is None:
-        raise Unsupported(f"lib{name} is not installed; on Debian it is the package {package}")
+        raise MissingLibrary(f"lib{name} is not installed; on Debian it is the package {package}")
     return found
 
 
@@ -24,7 +28,7 @@ def load_library(path: str, signatures: Signatures) -> ctypes.CDLL:
             function = getattr(library, name)
             function.restype, function.argtypes = result, arguments
     except (OSError, AttributeError) as error:
-        raise Unsupported(f"cannot load {error}") from error
+        raise MissingLibrary(f"cannot load {error}") from error
     return library
 
 
