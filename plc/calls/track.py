@@ -7,6 +7,7 @@ place each stretch. A new one begins where the timestamps stop following the clo
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import groupby, pairwise
+from operator import attrgetter
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def pieces(stream: Stream, stats: ReceiverStats) -> Iterator[Piece]:
     for start, stop, times_s in _stretches(records, stream.session.payloads):
         packets = zip(stream.log.packets(records[start:stop]), map(float, times_s), strict=True)
         messages = (message for timed in packets for message in reader.read(*timed))
-        for _, alike in groupby(messages, lambda message: message.format[:2]):
+        for _, alike in groupby(messages, attrgetter("format.lineage")):
             yield from _play(alike, stats)
 
 
