@@ -3,6 +3,7 @@
 Each step takes a layer's bytes and gives the next layer's kind and offset. A kind is an EtherType.
 """
 
+import re
 import struct
 from collections.abc import Callable
 from functools import lru_cache
@@ -125,14 +126,28 @@ _UDP_TUNNELS: dict[int, _Step] = {
     2152: _gtp,
     37008: _tzsp,
 }
+# Most Ethernet frames are IPv4 with no options or fragments, then UDP, then RTP's first byte.
+is_plain_rtp = re.compile(
+    rb".{12}\x08\x00\x45.{5}[\x00\x40]\x00.\x11.{18}[\x80\x90]", re.DOTALL
+).match
 _PLAIN_VXLAN = b"\x08\0\0\0"  # which is known on any port
 
 
 @lru_cache(maxsize=16_384)
-def _addresses(hosts: bytes, ports: bytes) -> tuple[Address, Address]:
+def _addresses(packed: bytes) -> tuple[Address, Address]:
+    """From two hosts and then two ports."""
+    hosts, ports = packed[:-4], packed[-4:]
     half = len(hosts) // 2
     source, destination = str(ip_address(hosts[:half])), str(ip_address(hosts[half:]))
     return (source, _word(ports, 0)), (destination, _word(ports, 2))
+
+
+def unwrap_plain(frame: bytes, time_s: float) -> Payload:
+    """A short cut for `unwrap`, where `is_plain_rtp` holds."""
+    size = frame[38] << 8 | frame[39]
+    source, destination = _addresses(frame[26:38])
+    data = frame[42 : 34 + size]
+    return Payload(time_s, source, destination, data, len(data) != size - 8)
 
 
 def unwrap(frame: bytes, link: _Step, time_s: float, fragments: Fragments) -> Payload | None:
@@ -172,7 +187,7 @@ def unwrap(frame: bytes, link: _Step, time_s: float, fragments: Fragments) -> Pa
 
         if protocol == _UDP:
             ports, size = _UDP_HEADER.unpack_from(frame, at)
-            source, destination = _addresses(hosts, ports)
+            source, destination = _addresses(hosts + ports)
             data, at = frame[at + 8 : at + size], at + 8
             tunnel = _vxlan if data[:4] == _PLAIN_VXLAN else _UDP_TUNNELS.get(destination[1])
             if tunnel is None or not data or not (inner := tunnel(frame, at))[0]:
@@ -181,7 +196,7 @@ def unwrap(frame: bytes, link: _Step, time_s: float, fragments: Fragments) -> Pa
         elif protocol == _TCP:
             ports, sequence, words, flags = _TCP_HEADER.unpack_from(frame, at)
             data, opens = frame[at + 4 * (words >> 4) : stop], bool(flags & 2)
-            source, destination = _addresses(hosts, ports)
+            source, destination = _addresses(hosts + ports)
             is_cut = stop > len(frame)
             return Payload(time_s, source, destination, data, is_cut, sequence + opens, opens)
         elif protocol == _GRE:

@@ -65,7 +65,7 @@ class RtpCapture:
         self.dialogs = Dialogs(named)
         self.refusals: list[str] = []  # of the latest pass over the RTP
         traffic, tcp = Traffic(path, Counter()), SipOverTcp()
-        for payload in traffic.payloads(advance):
+        for payload in traffic.payloads(advance, wants_rtp=False):
             if payload.tcp_sequence is not None:
                 for timed in tcp.read(payload):
                     self.dialogs.hear(*timed)

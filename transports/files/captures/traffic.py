@@ -8,8 +8,10 @@ from typing import NamedTuple
 from transports.errors import TransportError
 from transports.files.captures.fragments import Fragments
 from transports.files.captures.frames import FrameReader
-from transports.files.captures.layers import LINKS, Payload, unwrap
+from transports.files.captures.layers import LINKS, Payload, is_plain_rtp, unwrap, unwrap_plain
 from transports.packet import Address
+
+_ETHERNET = 1  # its link type
 
 
 class Datagram(NamedTuple):
@@ -31,8 +33,13 @@ class Traffic:
         self._snapped = self._snap_bytes = 0
         self._unknown_links: Counter[int] = Counter()
 
-    def payloads(self, advance: Callable[[int], None] = lambda _: None) -> Iterator[Payload]:
-        """Times count from the file's first frame. `advance` hears of the bytes that are read."""
+    def payloads(
+        self, advance: Callable[[int], None] = lambda _: None, *, wants_rtp: bool = True
+    ) -> Iterator[Payload]:
+        """Times count from the file's first frame. `advance` hears of the bytes that are read.
+
+        Unless it `wants_rtp`, the caller is spared what is plainly RTP.
+        """
         fragments, has_known_link = self._fragments, False
         for time_s, link_type, frame, wire_size in self.file.frames(advance):
             if (link := LINKS.get(link_type)) is None:
@@ -40,7 +47,12 @@ class Traffic:
                 continue
             has_known_link = True
             try:
-                payload = unwrap(frame, link, time_s, fragments)
+                if link_type != _ETHERNET or not is_plain_rtp(frame):
+                    payload = unwrap(frame, link, time_s, fragments)
+                elif wants_rtp or len(frame) < wire_size:
+                    payload = unwrap_plain(frame, time_s)
+                else:
+                    continue
             except (IndexError, struct.error):
                 if len(frame) < wire_size:
                     self._count_cut(len(frame), wire_size)
