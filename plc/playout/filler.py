@@ -8,6 +8,7 @@ from itertools import accumulate
 import numpy as np
 
 from plc.playout.block import Block, join
+from plc.playout.pauses import Pauses
 from plc.playout.stats import ReceiverStats
 from plc.stream.concealer import Concealer
 from plc.stream.engine import FUTURE_S
@@ -52,6 +53,7 @@ class Filler:
         self._unseen_samples = 0
         self._fading_samples = 0
         self._last: Block | None = None  # None in a pause, and at the start
+        self._pauses = Pauses(self._rate)
         self._gap_is_counted = False
         self._fills = (0, 0)  # the engine's model and fallback fills that are accounted for
         self.unsettled_samples = 0
@@ -64,7 +66,10 @@ class Filler:
         """Payloads for lost packets of these lengths; none if the far end does better alone."""
         if looks_random(later[0][1].payload or b""):  # SRTP with no tag keeps to its timestamps
             return []
-        audio = self.fill(sum(sizes), later).audio
+        samples, future = sum(sizes), self._future(later)
+        audio = self._fill_pause(samples, future[: later[0][1].samples])
+        if audio is None:
+            audio = self._fill(samples, future, later[0][0], False)
         stops = accumulate(sizes)
         return [
             self.codec.encode(audio[stop - size : stop])
@@ -173,6 +178,14 @@ class Filler:
         self.unsettled_samples += samples
         self._fading_samples = round(_FADE_IN_S * self._rate)
         return out
+
+    def _fill_pause(self, samples: int, after: np.ndarray) -> np.ndarray | None:
+        if self._last is None or self._rate > MAX_SPEECH_RATE_HZ:
+            return None
+        audio = self._pauses.fill(self._last, samples, after)
+        if audio is not None:
+            self._remember(Block(samples, self.codec.encode(audio), self.codec, True))
+        return audio
 
     def _future(self, later: Later) -> np.ndarray:
         """The audio of `later` from its start on, with NaN in its holes."""

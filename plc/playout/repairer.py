@@ -22,6 +22,10 @@ MAX_GAP_MS = 500.0
 _MAX_STREAMS = 8
 # The most packets that a hole is left open for, and how long reordering is remembered.
 _MAX_WAIT_PACKETS, _REORDERING_PACKETS = 16, 1500
+# A stream that has reordered, and has never lost, is waited for this many packets longer than it
+# has needed. More would replace fewer late packets, and make the repair of its first loss later.
+_SPARE_PACKETS = 3
+_LONGEST_JITTER_S = 5.0  # a larger step in transit time is a jump of the timestamps
 _REMEMBERED_REPAIRS = 1024
 _MAX_UNREAD = 64  # more would save little, and delay the repair that has to read them first
 _FIRST_FORMAT = AudioFormat(8000, 1, "pcmu")  # until a stream's audio shows its own
@@ -159,6 +163,7 @@ class _RepairedStream:
         self._made: dict[int, int] = {}  # the timestamps of our packets, by sequence number
         self._recovered: list[bytes] = []  # from redundant audio, and not yet sent
         self._wrapper: int | None = None  # the type of redundant audio, while that is in use
+        self._last_foreign: tuple[int, float] | None = None  # a timestamp and its arrival
         self.repaired = 0
         self._begin(_FIRST_FORMAT)
 
@@ -170,6 +175,7 @@ class _RepairedStream:
         self._last_type = -1
         self._waiting: list[tuple[Entry, int]] = []  # behind an open hole, with payload types
         self._depth = self._reordered_at = 0
+        self._given_up = 0  # packets that were no longer waited for, and have not come since
 
     def read(self, packet: header.RtpPacket, now_s: float) -> None:
         messages = self._depacketizer.read(packet, now_s)
@@ -182,6 +188,8 @@ class _RepairedStream:
                 and message.format.lineage != self._format.lineage
             ):
                 self._begin(message.format)
+        else:
+            self._measure_jitter(packet, now_s)
         for each in messages[:-1]:
             if each.recovered:
                 self._place(each, payload_type)
@@ -225,6 +233,8 @@ class _RepairedStream:
         """The packets for the holes that have been open for long enough."""
         timeline, made, self._recovered = self._timeline, self._recovered, []
         depth = self._depth * (timeline.top - self._reordered_at <= _REORDERING_PACKETS)
+        if depth and not self._given_up:
+            depth = min(depth + _SPARE_PACKETS, _MAX_WAIT_PACKETS)
         if self._wrapper is not None and self._depacketizer.recovery:  # wait for the repeats
             depth = max(depth, self._depacketizer.recovery.reach - 1)
         while self._waiting and self._last:
@@ -233,6 +243,7 @@ class _RepairedStream:
             if missing and timeline.top - missing[-1] <= depth:
                 break
             repairs = []
+            self._given_up += len(missing)
             if missing and payload_type == self._last_type and self._is_lost_audio(len(missing)):
                 self._shared.stats.repairs_skipped += len(missing) * hurry
                 repairs = [] if hurry else self._repair(missing)
@@ -267,6 +278,21 @@ class _RepairedStream:
             packet.sequence, packet.timestamp, packet.ssrc, self._format, arrival_s=now_s
         )
 
+    def _measure_jitter(self, packet: header.RtpPacket, now_s: float) -> None:
+        """RFC 3550, A.8, for audio that we cannot read. The timeline does it for the rest."""
+        kind = self._shared.payloads.get(packet.payload_type)
+        if kind is None or kind.name in (EVENT, NOISE) or not kind.sample_rate:
+            return
+        before, self._last_foreign = self._last_foreign, (packet.timestamp, now_s)
+        if before:
+            ticks = wrapped_difference(packet.timestamp, before[0], 32)
+            step_s, counted = (
+                abs(now_s - before[1] - ticks / kind.sample_rate),
+                self._shared.counted,
+            )
+            if step_s < _LONGEST_JITTER_S:
+                counted.jitter += (step_s - counted.jitter) / 16
+
     def _hear(self, entry: Entry, payload_type: int) -> None:
         self._last = entry
         if entry.message.samples:
@@ -284,6 +310,8 @@ class _RepairedStream:
             self._hear(entry, payload_type)
         elif entry.sequence > self._last.sequence:
             bisect.insort(self._waiting, (entry, payload_type), key=lambda each: each[0].sequence)
+        else:
+            self._given_up = max(self._given_up - 1, 0)
 
     def _is_lost_audio(self, packets: int) -> bool:
         """Whether the timestamps show that just so many packets of plain audio are missing."""

@@ -249,6 +249,8 @@ def _figures(dialog: Dialog) -> Record:
 def _media(index: int, leg: Leg) -> Record:
     record, port = leg.record(), leg.pair.port
     repair = {name: value for name, value in record.items() if name.startswith(("pack", "rep"))}
+    if record["jitter"] is not None:  # bencoding has no fractions
+        repair["jitter_us"] = round(1e6 * record["jitter"])
     return {
         "index": index + 1,
         "type": leg.kind,
@@ -257,8 +259,7 @@ def _media(index: int, leg: Leg) -> Record:
             _stream("RTP", port, leg.rtp, _stats(leg.packets, leg.bytes)),
             _stream("RTCP", port + 1, leg.rtcp, _stats(leg.rtcp_packets, leg.rtcp_bytes)),
         ],
-        # Bencoding has no fractions.
-        "repair": repair | {"codec": record["codec"], "jitter_us": round(1e6 * record["jitter"])},
+        "repair": repair | {"codec": record["codec"]},
     }
 
 

@@ -114,7 +114,7 @@ class Leg:
             "codec": stats.codec or self._codec,
             "packets_received": self.packets,
             **self._repair_counters(stats),
-            "jitter": round(stats.jitter, 6),
+            "jitter": round(stats.jitter, 6) if stats.codec else None,
         }
 
     def _admits(self, peer: Peer, source: Address, data: bytes, now_s: float) -> bool:

@@ -6,7 +6,8 @@ python -m tests.benchmarks.proxy_load CORPUS churn [--calls 10000]
 
 CORPUS has the folder speech16. Calls are set up over ng on loopback, with two G.711 streams each.
 A load is held if 99% of the packets pass within 20 ms, under 0.1% vanish, and under 1% of the
-repairs are skipped. `cpu` needs Debian's rtpengine-daemon, which it runs in user space.
+repairs are skipped. `cpu` needs Debian's rtpengine-daemon, which it runs in user space. It also
+compares clean G.722 and Opus streams with G.711, and so needs libopus.
 """
 
 import argparse
@@ -18,6 +19,7 @@ import tempfile
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import soundfile
@@ -28,20 +30,38 @@ from tests.proxy.rig import LOOPBACK, describe
 from tests.proxy.sip_call import engine_command
 from tests.relay.rig import Process, free_port, is_listening_on_udp, wait_for
 from transports import udp
-from transports.codecs import pcm
+from transports.codecs import open_codec
 from transports.impair import loss_flags
 from transports.rtp import header, ng
+from transports.rtp.payloads import PayloadType
 from transports.rtp.sdp import media_sections
 
-SIZE, PACKET_S, ROUNDS = 160, 0.02, 3
+PACKET_S, ROUNDS = 0.02, 3
+PCMU = 0, PayloadType("PCMU", 8000)
+OTHER_CODECS = (9, PayloadType("G722", 8000)), (111, PayloadType("opus", 48_000, 2))
+MOST_TIMES_G711 = 2.0  # what a clean stream of another codec may cost
+
+
+class Speech(NamedTuple):
+    number: int
+    kind: PayloadType
+    payloads: list[bytes]
+
+
+def encoded(audio, number, kind):
+    codec, rate = open_codec(kind.format), kind.format.sample_rate
+    audio = np.tile(resample(audio, 16000, rate)[:, None], kind.format.channels)
+    size = round(PACKET_S * rate)
+    starts = range(0, len(audio) - size, size)
+    return Speech(number, kind, [codec.encode(audio[start : start + size]) for start in starts])
 
 
 class Engine(ExitStack):
     """A media proxy in a process, and one socket for all the callers and one for the callees."""
 
-    def __init__(self, name, payloads):
+    def __init__(self, name, speech):
         super().__init__()
-        self._payloads, self._cookies, self._sequence = payloads, itertools.count(), 0
+        self._speech, self._cookies, self._sequence = speech, itertools.count(), 0
         self._control = (LOOPBACK, free_port())
         log = Path(self.enter_context(tempfile.TemporaryDirectory())) / "log"
         command = engine_command(name, LOOPBACK, self._control[1])
@@ -61,7 +81,9 @@ class Engine(ExitStack):
 
     def connect(self, call):
         """The two streams of a new call, each as its socket and where that sends."""
-        offer, answer = (describe(*link.getsockname()) for link in self._phones)
+        number, kind, _ = self._speech
+        media = f"RTP/AVP {number} 101", f"a=rtpmap:{number} {kind}\n"
+        offer, answer = (describe(*link.getsockname(), *media) for link in self._phones)
         replies = (
             self.ask("offer", call, sdp=offer),
             self.ask("answer", call, sdp=answer, **{"to-tag": "b"}),
@@ -70,8 +92,10 @@ class Engine(ExitStack):
         return [(link, (LOOPBACK, port)) for link, port in zip(self._phones, ports, strict=True)]
 
     def packet(self, stream, sequence):
-        payload = self._payloads[(997 * stream + sequence) % len(self._payloads)]
-        return header.serialise(header.RtpPacket(0, sequence, sequence * SIZE, stream + 1, payload))
+        number, kind, payloads = self._speech
+        payload = payloads[(997 * stream + sequence) % len(payloads)]
+        timestamp = sequence * round(PACKET_S * kind.sample_rate)
+        return header.serialise(header.RtpPacket(number, sequence, timestamp, stream + 1, payload))
 
     def play(self, streams, seconds, loss):
         """The engine's CPU time, each packet's delay, and the share that vanished."""
@@ -122,18 +146,47 @@ class Engine(ExitStack):
         return f"{megabytes:.1f} MB, {len(os.listdir(f'/proc/{self.process.child.pid}/fd'))} files"
 
 
-def cpu(payloads, args):
+def warmed_streams(engines, calls, loss):
+    streams = {e: [s for call in range(calls) for s in e.connect(call)] for e in engines}
+    for engine in engines:  # rtpengine spends the first 3 s learning addresses
+        engine.play(streams[engine], 4, loss)
+    return streams
+
+
+def take_turns(streams, seconds, loss):
+    """Each engine's share of a core, and its delays in milliseconds."""
+    runs = {engine: [] for engine in streams}
+    for _, engine in itertools.product(range(ROUNDS), streams):
+        runs[engine].append(engine.play(streams[engine], seconds / ROUNDS, loss))
+    shares = [sum(run[0] for run in each) / seconds for each in runs.values()]
+    return shares, [1000 * np.concatenate([run[1] for run in each]) for each in runs.values()]
+
+
+def cpu(audio, args):
+    speech = encoded(audio, *PCMU)
+    beside_rtpengine(speech, args)
+    beside_g711([speech, *(encoded(audio, *codec) for codec in OTHER_CODECS)], args)
+
+
+def beside_g711(speeches, args):
+    with ExitStack() as stack:
+        engines = [stack.enter_context(Engine("plc", speech)) for speech in speeches]
+        streams = warmed_streams(engines, args.streams // 2, 0.0)
+        (g711, *shares), _ = take_turns(streams, args.seconds, 0.0)
+    for speech, share in zip(speeches[1:], shares, strict=True):
+        ratio = share / g711
+        print(f"clean {speech.kind.name}: CPU {share:.1%}, {ratio:.2f} times G.711's {g711:.1%}")
+    if max(shares) > MOST_TIMES_G711 * g711:
+        raise SystemExit(f"a clean stream costs over {MOST_TIMES_G711:g} times what G.711 does")
+
+
+def beside_rtpengine(speech, args):
     calls = args.streams // 2
-    with Engine("plc", payloads) as ours, Engine("rtpengine", payloads) as theirs:
-        streams = {e: [s for call in range(calls) for s in e.connect(call)] for e in (ours, theirs)}
-        for engine in streams:  # rtpengine spends the first 3 s learning addresses
-            engine.play(streams[engine], 4, 0.02)
+    with Engine("plc", speech) as ours, Engine("rtpengine", speech) as theirs:
+        streams = warmed_streams((ours, theirs), calls, 0.02)
         for loss in (0.0, 0.02, 0.1):
-            before, runs = ours.repairs(calls), {engine: [] for engine in streams}
-            for _, engine in itertools.product(range(ROUNDS), streams):
-                runs[engine].append(engine.play(streams[engine], args.seconds / ROUNDS, loss))
-            shares = [sum(run[0] for run in each) / args.seconds for each in runs.values()]
-            delays = [1000 * np.concatenate([run[1] for run in each]) for each in runs.values()]
+            before = ours.repairs(calls)
+            shares, delays = take_turns(streams, args.seconds, loss)
             repaired, skipped = ours.repairs(calls) - before
             print(
                 f"{loss:.0%} loss: CPU {shares[0]:.1%} against rtpengine's {shares[1]:.1%}, "
@@ -146,9 +199,9 @@ def cpu(payloads, args):
             )
 
 
-def capacity(payloads, args):
+def capacity(audio, args):
     """Raises the load by a quarter at a time, until it is not held twice running."""
-    with Engine("plc", payloads) as engine:
+    with Engine("plc", encoded(audio, *PCMU)) as engine:
         streams, count, most, misses = [], args.streams, 0, 0
         while misses < 2:
             while len(streams) < count:
@@ -170,9 +223,9 @@ def capacity(payloads, args):
         print(f"at {args.loss:.0%} loss, one process holds {most} streams")
 
 
-def churn(payloads, args):
+def churn(audio, args):
     """Fifty calls are up at any time, and each has a hole to repair."""
-    with Engine("plc", payloads) as engine:
+    with Engine("plc", encoded(audio, *PCMU)) as engine:
         for call in range(args.calls):
             for stream, (link, to) in enumerate(engine.connect(call)):
                 for sequence in (0, 1, 2, 3, 5) if stream else (0,):
@@ -198,9 +251,7 @@ def main():
     args = parser.parse_args()
     print(machine())
     clips = [soundfile.read(path)[0] for path in sorted((args.corpus / "speech16").glob("*.flac"))]
-    data = pcm.encode(resample(np.concatenate(clips), 16000, 8000), "pcmu")
-    payloads = [data[start : start + SIZE] for start in range(0, len(data) - SIZE, SIZE)]
-    {"cpu": cpu, "capacity": capacity, "churn": churn}[args.part](payloads, args)
+    {"cpu": cpu, "capacity": capacity, "churn": churn}[args.part](np.concatenate(clips), args)
 
 
 if __name__ == "__main__":

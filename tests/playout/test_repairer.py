@@ -50,12 +50,14 @@ def test_the_missing_packets_go_just_ahead_of_the_one_that_shows_the_hole(encodi
 
 def test_once_a_stream_has_reordered_a_late_packet_is_waited_for():
     repairer, sent = plc.Repairer(), stream()
-    order = [*range(10), 11, 10, *range(12, 20), 21, 20, *range(22, 30), *range(31, 40)]
+    order = [*range(10), 11, 10, *range(12, 20), 21, 22, 23, 20, *range(24, 30), *range(31, 45)]
+    order += range(46, 60)
     outs = feed(repairer, sent, order)
     assert [len(out) for out in outs[10:12]] == [2, 0]  # the first surprise
-    assert outs[20:22] == [[sent[21]], [sent[20]]]
-    assert [len(out) for out in outs[30:33]] == [1, 2, 1]
-    assert (repairer.stats.packets_repaired, repairer.stats.packets_discarded) == (2, 1)
+    assert outs[20:24] == [[sent[k]] for k in order[20:24]]  # later than any before it
+    # The first loss is waited for with packets to spare, and the next only as long as was needed.
+    assert [k for k, out in zip(order, outs, strict=True) if len(out) == 2] == [11, 37, 49]
+    assert (repairer.stats.packets_repaired, repairer.stats.packets_discarded) == (3, 1)
 
 
 def test_a_long_hole_encrypted_audio_and_rubbish_are_left_alone():
@@ -162,11 +164,42 @@ def test_a_codec_that_is_not_repaired_is_still_named_and_counted():
     assert (stats.packets_duplicated, stats.packets_repaired) == (1, 0)
 
 
-def test_jitter_is_that_of_rfc_3550():
-    repairer = plc.Repairer()
+@pytest.mark.parametrize(
+    ("first", "kind", "ticks"), [(0, 0, 160), (3, 3, 160), (0, 3, 160), (97, 97, 320)]
+)
+def test_jitter_is_that_of_rfc_3550_in_any_codec(first, kind, ticks):
+    repairer = plc.Repairer(payload_types={97: "AMR-WB/16000"})
     for k in range(300):
-        repairer.feed(packet(k, 160 * k), k / 50 + 0.004 * (k % 2))
+        at = 2**32 - 9000 + ticks * k + 10**6 * (k > 50)
+        repairer.feed(packet(k, at, kind=kind if k else first), k / 50 + 0.004 * (k % 2))
     assert repairer.stats.jitter == pytest.approx(0.004)
+
+
+def repairs_of(audio, lost):
+    """The fill of each lost packet, and how many of them the engine made."""
+    repairer, fills = plc.Repairer(payload_types={96: "L16/8000"}), []
+    for k, samples in enumerate(audio.reshape(-1, 160)):
+        if k not in lost:
+            made = repairer.feed(packet(k, 160 * k, pcm.encode(samples, "s16be"), 96), k / 50)[:-1]
+            fills += [pcm.decode(each[12:], "s16be", 1)[:, 0] for each in made]
+    return fills, repairer._streams[7]._filler._concealer.stats.model_fills
+
+
+def test_a_hole_in_a_pause_gets_the_rooms_noise_and_spares_the_engine():
+    room = np.random.default_rng(0).normal(0, 0.001, 3200)
+    audio = np.concatenate([AUDIO[:3200], room, AUDIO[:3200]])
+    # In speech, at its end, twice in the pause, at the next onset, and in speech again.
+    fills, by_engine = repairs_of(audio, (10, 20, 25, 35, 39, 50))
+    assert len(fills) == 6 and by_engine == 4
+    assert [rms(fill) for fill in fills[2:4]] == pytest.approx([0.001, 0.001], rel=0.2)
+    assert fills[2][[0, -1]] == pytest.approx(audio[[25 * 160 - 1, 26 * 160]], abs=1e-4)
+    assert rms(fills[5] - audio[8000:8160]) < 0.5 * rms(audio[8000:8160])
+
+
+def test_a_faint_stream_is_no_pause():
+    faint = AUDIO * 0.001 / rms(AUDIO)
+    fills, by_engine = repairs_of(faint, (20, 40))
+    assert by_engine == 2 and rms(fills[1] - faint[6400:6560]) < 0.0005
 
 
 def test_a_caller_may_reuse_its_buffer():

@@ -173,6 +173,8 @@ def test_a_fault_in_a_repair_costs_the_call_no_packet(phones, monkeypatch):
 def test_an_encrypted_call_is_only_forwarded(rig, offered, answered, is_repaired):
     alice, bob = rig.call(lambda phone: phone.sdp(*offered), lambda phone: phone.sdp(*answered))
     assert len(say(alice, bob)) == 19 + is_repaired
+    figures = rig.ng("query")["tags"]["a"]["medias"][0]["repair"]
+    assert ("jitter_us" in figures) == is_repaired  # what is not measured is not given as 0
 
 
 def test_each_phone_sends_with_the_numbers_that_its_listener_chose(rig):
