@@ -39,15 +39,23 @@ def impulse_response(a: np.ndarray, samples: int) -> np.ndarray:
     return synthesise(a, impulse[:0], impulse)
 
 
-@kernel("f8[:, ::1](f8[::1], f8[:, :], i8)")
-def run_on(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:
-    """E[next samples | past], shape (channels, samples), for past (channels, any)."""
-    expected, silence = np.empty((len(past), samples)), np.zeros(samples)
+@kernel("f8[:, ::1](f8[::1], f8[:, :], i8, f8[:, :])")
+def driven(a: np.ndarray, past: np.ndarray, samples: int, drive: np.ndarray) -> np.ndarray:
+    """The (channels, samples) after past (channels, any), with `drive` as their innovations.
+
+    A drive with no rows stands for zeros.
+    """
+    out, innovations = np.empty((len(past), samples)), np.zeros(samples)
     for channel in range(len(past)):
-        x = synthesise(a, past[channel, -len(a) :].copy(), silence)
-        for t in range(samples):
-            expected[channel, t] = x[t]
-    return expected
+        if len(drive):
+            copy(drive[channel, :samples], innovations)
+        copy(synthesise(a, past[channel, -len(a) :].copy(), innovations), out[channel])
+    return out
+
+
+def run_on(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:
+    """E[next samples | past]."""
+    return driven(a, past, samples, past[:0])
 
 
 @inner
@@ -134,17 +142,25 @@ def condition(psi: np.ndarray, miss: np.ndarray, surprise: float, seam: int) -> 
     return correction
 
 
-@kernel("f8[:, ::1](f8[::1], f8[:, :], i8, f8[:, :], f8, i8)")
+@kernel("f8[:, ::1](f8[::1], f8[:, :], i8, f8[:, :], f8[:, :], f8, i8)")
 def bridge(
-    a: np.ndarray, past: np.ndarray, gap: int, future: np.ndarray, tolerance: float, seam: int
+    a: np.ndarray,
+    past: np.ndarray,
+    gap: int,
+    future: np.ndarray,
+    drive: np.ndarray,
+    tolerance: float,
+    seam: int,
 ) -> np.ndarray:
     """E[gap | past, future] under the predictor a, for audio of (channels, samples).
+
+    With random innovations as `drive`, over the gap and the future, it is a draw and not the mean.
 
     Innovations in the future that pass `tolerance` times the past's belong to an onset, which
     would be smeared back into the gap. They are shrunk, except over the gap's last `seam`
     samples, where that would leave a step. An infinite tolerance gives the exact posterior.
     """
-    expected = run_on(a, past, gap + future.shape[1])
+    expected = driven(a, past, gap + future.shape[1], drive)
     psi = impulse_response(a, expected.shape[1])
     surprise = tolerance if tolerance == np.inf else tolerance * _usual_innovation(a, psi, past)
     miss = np.empty(future.shape)

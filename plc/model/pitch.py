@@ -1,5 +1,6 @@
 """Pitch-period repetition, with a gliding period. Audio is (channels, samples)."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,22 @@ from plc.model.vectors import add_correlation, copy, dot
 _SHORTEST_S, _LONGEST_S = 0.002, 0.019  # periods searched: 500 Hz down to 53 Hz
 _COMPARED_S = 0.008  # the least audio compared; less follows a glide, more resists noise
 _SHORT_PERIOD_BIAS = 8.0  # similarity given up a second of period, against picking a multiple
-_VOICED = 0.6  # similarity below which a period's trend is noise
-_TREND_STEP_S = 0.01  # how far apart the two periods that give the trend are measured
-_TREND_TRUST, _TREND_LIFE_S = 0.7, 0.02  # how much of the trend goes on, and for how long
+# How the period has been moving says how it will move. Each row measures it once more, as (seconds
+# back, seconds compared, whether at least a period is compared, weight). The weights were fitted to
+# the changes of period that best continued 15,000 voiced moments of the shaping's training speech.
+_TREND = (
+    (0.0, 0.002, True, 1.1),
+    (0.0, 0.0035, False, 1.2),
+    (0.01, 0.008, True, -0.65),
+    (0.0175, 0.008, True, -0.4),
+)
+_TREND_RATIO, _LARGEST_STEP = 1.12, 0.06  # how far off each is looked for, and how far it counts
+_TREND_LIFE_S = 0.02  # how long a trend goes on
+_TREND_AT_ONCE, _TREND_LATER = 0.23, 1.22  # shares of the change; together they make 1 after a life
 _LARGEST_GLIDE = 1.28  # a larger ratio of periods across a gap is taken as an octave error
 _ENVELOPE_ORDER, _ENVELOPE_S = 16, 0.025  # the filter whose residual is repeated
 _CYCLE_POINTS = 128
-_PAST_S = 0.056  # all that is read of the past
+PAST_S = 0.056  # all that is read of the past
 LEAST_FUTURE_S = 0.008
 
 _TAPS, _PHASES = 8, 64
@@ -32,36 +42,46 @@ class Period(NamedTuple):
 
 
 def last_period(
-    x: np.ndarray, rate: int, compared_s: float, near: float | None = None, ratio: float = 1.0
+    x: np.ndarray,
+    rate: int,
+    compared_s: float,
+    near: float | None = None,
+    ratio: float = 1.0,
+    whole: bool = True,
 ) -> Period:
-    """The period at the end of x; within `ratio` of `near`, if that is given."""
+    """The period at the end of x; within `ratio` of `near`, if that is given.
+
+    With `whole`, at least one period is compared, however short `compared_s` is.
+    """
     compared = min(round(compared_s * rate), x.shape[1])
     longest = min(round(_LONGEST_S * rate), x.shape[1] - compared // 2 - 1)
     shortest = round(_SHORTEST_S * rate)
     if near is not None:
         longest = min(longest, int(near * ratio) + 1)
         shortest = min(max(shortest, int(near / ratio)), longest)
-    return Period(*_best_lag(x, shortest, longest, compared, _SHORT_PERIOD_BIAS / rate))
+    return Period(*_best_lag(x, shortest, longest, compared, whole, _SHORT_PERIOD_BIAS / rate))
 
 
 def continue_pitch(past: np.ndarray, rate: int, samples: int) -> tuple[np.ndarray, Period]:
-    """Repeat the last period for `samples`, carrying on some of its recent trend."""
-    past = past[:, -round(_PAST_S * rate) :]
-    now = last_period(past, rate, _COMPARED_S)
-    step = round(_TREND_STEP_S * rate)
-    before = last_period(past[:, :-step], rate, _COMPARED_S, now.samples, 1.15)
-    voiced = min(now.similarity, before.similarity) > _VOICED
-    trend = voiced * _TREND_TRUST * (now.samples - before.samples) / step
-    life = _TREND_LIFE_S * rate
-    elapsed = max(now.samples, _COMPARED_S * rate) / 2 - life * np.expm1(-np.arange(samples) / life)
-    return _repeat(past, rate, now.samples + trend * elapsed), now
+    """Repeat the last period for `samples`, carrying on its recent trend."""
+    past = past[:, -round(PAST_S * rate) :]
+    now, change = last_period(past, rate, _COMPARED_S), 0.0
+    for back_s, compared_s, whole, weight in _TREND:
+        x = past[:, : past.shape[1] - round(back_s * rate)]
+        then = last_period(x, rate, compared_s, now.samples, _TREND_RATIO, whole)
+        step = min(max(math.log(then.samples / now.samples), -_LARGEST_STEP), _LARGEST_STEP)
+        change += weight * step * max(0.0, min(now.similarity, then.similarity))
+    progress = -np.expm1(np.arange(samples) / (-_TREND_LIFE_S * rate))
+    return _repeat(
+        past, rate, now.samples * (1 + change * (_TREND_AT_ONCE + _TREND_LATER * progress))
+    ), now
 
 
 def join_pitch(
     past: np.ndarray, gap: int, future: np.ndarray, rate: int, compared_s: float
 ) -> tuple[np.ndarray, Period, Period]:
     """Repeat periods inwards from both sides, along one glide that meets both in phase."""
-    past, mirrored = past[:, -round(_PAST_S * rate) :], future[:, ::-1]
+    past, mirrored = past[:, -round(PAST_S * rate) :], future[:, ::-1]
     left, right = last_period(past, rate, compared_s), last_period(mirrored, rate, compared_s)
     if not 1 / _LARGEST_GLIDE < left.samples / right.samples < _LARGEST_GLIDE:
         like_left = last_period(mirrored, rate, compared_s, left.samples, _LARGEST_GLIDE)
@@ -169,9 +189,9 @@ def _glide(
     return fill
 
 
-@kernel("UniTuple(f8, 2)(f8[:, :], i8, i8, i8, f8)")
+@kernel("UniTuple(f8, 2)(f8[:, :], i8, i8, i8, b1, f8)")
 def _best_lag(
-    x: np.ndarray, shortest: int, longest: int, compared: int, bias: float
+    x: np.ndarray, shortest: int, longest: int, compared: int, whole: bool, bias: float
 ) -> tuple[float, float]:
     count = min(x.shape[1], longest + 1 + max(longest + 1, compared))
     similarity, energy = np.zeros(longest + 2), np.zeros(count + 1)  # of the newest samples
@@ -183,9 +203,9 @@ def _best_lag(
             total += back[t] * back[t]
             energy[t + 1] += total
         for lag in range(shortest - 1, longest + 2):
-            similarity[lag] += dot(back[: min(max(lag, compared), count - lag)], back[lag:])
+            similarity[lag] += dot(back[: min(max(lag * whole, compared), count - lag)], back[lag:])
     for lag in range(shortest - 1, longest + 2):
-        span = min(max(lag, compared), count - lag)
+        span = min(max(lag * whole, compared), count - lag)
         earlier = energy[lag + span] - energy[lag] + 1e-12 * energy[lag]
         similarity[lag] /= np.sqrt(energy[span] * earlier) + 1e-30
     best, best_score = longest, -np.inf

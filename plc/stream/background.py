@@ -22,13 +22,18 @@ class Background:
         """Look through the ring's newest samples."""
         _observe(ring.audio, ring.lost, ring.end, samples, self._quietest, self._powers)
 
-    def audio(self) -> np.ndarray:
-        """(channels, frame)"""
+    @property
+    def loudest(self) -> float:
+        """The mean square of the loudest recent frame, summed over the channels."""
+        return self._powers.item(_LOUDEST) / self._quietest.shape[1]
+
+    def audio(self, scale: float) -> np.ndarray:
+        """(channels, frame), over `scale`."""
         power, loudest, _ = self._powers.tolist()
-        return self._quietest * min(1, _MOST_POWER * loudest / (power or 1)) ** 0.5
+        return self._quietest * (min(1, _MOST_POWER * loudest / (power or 1)) ** 0.5 / scale)
 
 
-@kernel("void(f8[:, ::1], b1[::1], i8, i8, f8[:, ::1], f8[::1])")
+@kernel("void(f4[:, ::1], b1[::1], i8, i8, f8[:, ::1], f8[::1])")
 def _observe(
     held: np.ndarray,
     lost: np.ndarray,

@@ -9,6 +9,7 @@ from plc.model import samples as arrays
 from plc.model.jit import kernel
 from plc.stream.engine import Engine, Stats
 from plc.stream.settings import Settings
+from plc.stream.shaping.perceptron import shipped_weights
 
 MAX_LOOKAHEAD_MS = 1000.0
 MAX_FILL_S = 60
@@ -55,7 +56,7 @@ class Concealer:
 
     def reset(self) -> None:
         """Forget the stream, as if newly made."""
-        self._engine = Engine(self._rate, self._channels, self._settings)
+        self._engine = Engine(self._rate, self._channels, self._settings, shipped_weights())
         self._waiting = np.zeros((0, self._channels))  # the look-ahead; NaN stands for lost
         self._dtype: np.dtype = np.dtype(np.float32)
         self._ndim = 1 if self._channels == 1 else 2

@@ -7,6 +7,7 @@ from plc.model.vectors import peak
 from plc.stream.ring import Ring
 
 PAST_S = 0.3
+_BRIEF_PAST = 4096  # samples
 _RECENT_S = 0.04
 _OFFSET_BLOCKS = 3
 
@@ -18,6 +19,7 @@ class GapContext:
     gap:         its length; 0, with an empty future, if its end is not in sight
     lost_before: samples already lost at `position`, if the gap is the rest of a longer one
     heard:       the peak of the audio that was received last
+    brief:       whether only as much past is needed as one predictor reads
     """
 
     def __init__(
@@ -29,10 +31,14 @@ class GapContext:
         future: np.ndarray,
         lost_before: int,
         heard: float,
+        brief: bool,
     ) -> None:
         self.rate, self.position, self.gap, self.lost_before = rate, position, gap, lost_before
+        self.ring = ring
         self.lost_share = ring.lost_share(position, round(_RECENT_S * rate))
-        self.past, self.future = ring.read(position, round(PAST_S * rate)), future.copy()
+        count = round(PAST_S * rate)
+        self.past = ring.read(position, min(count, _BRIEF_PAST) if brief else count)
+        self.future = future.copy()
         self.offset, self.scale = _level(self.past, self.future, position)
         self.heard = heard / self.scale
 

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from plc.model.jit import kernel
-from plc.stream import guard
+from plc.stream import guard, scattered
 from plc.stream.context import GapContext
 from plc.stream.history import History
-from plc.stream.plan import FallbackPlan, ModelPlan, Plan, ReusedPlan
+from plc.stream.plan import FallbackPlan, ModelPlan, Plan, ReadyPlan, ReusedPlan, ShortPlan
 from plc.stream.ring import LOUDEST
 from plc.stream.settings import Settings
+from plc.stream.shaping.perceptron import Weights
 
 FUTURE_S = 0.05  # all that is read of later audio
 _REFIT_S = 0.01  # a gap this soon after the last fit reuses its model
+_SCATTERED = 24  # short gaps with fewer samples than this between them are scattered loss
 _REPAIR_S = 0.1  # a fill further back than this hardly affects the next
 _SWITCH_S = 0.003  # from one plan to a better one, within a gap
 # The fade back into received audio is this share of the gap, within these bounds. A longer one
@@ -41,6 +43,7 @@ class Decision(Enum):
     EXTRAPOLATE = auto()  # no future is within reach
     BRIDGE_WHOLE = auto()  # from the gap's start, as what was played of it was only a guess
     BRIDGE_REST = auto()  # from the present, as the whole gap is too long
+    INTERPOLATE = auto()  # from received samples alone, as the gap is one of many tiny ones
 
 
 class _BlindFill(NamedTuple):
@@ -54,7 +57,8 @@ class _BlindFill(NamedTuple):
 class Engine:
     """Audio comes and goes as float64 (samples, channels); inside, channels come first."""
 
-    def __init__(self, rate: int, channels: int, settings: Settings) -> None:
+    def __init__(self, rate: int, channels: int, settings: Settings, weights: Weights) -> None:
+        self._weights = weights
         self._rate, self._settings = rate, settings
         self.history = History(rate, channels, settings)
         self._ring = self.history.ring
@@ -63,10 +67,18 @@ class Engine:
         self._gap_start = 0
         self._heard = 0.0  # the peak of the audio that was received before this gap
         self._fitted: Plan | None = None  # the latest plan that fitted the model
+        self._covariance: tuple[int, np.ndarray] | None = (
+            None  # of scattered loss, and its position
+        )
         self._unmet: _BlindFill | None = None
         self._leaving = self._nothing  # the audio that is being faded out
         self._fade = self._faded = 0  # the length of that fade, and how much of it is done
         self._concealed = self._events = self._model_fills = self._fallback_fills = 0
+
+    @staticmethod
+    def fade_after(gap: int, rate: int) -> int:
+        """The samples over which a fill that lacked its future gives way to received audio."""
+        return int(min(max(_FADE_SHARE * gap, _SHORTEST_FADE_S * rate), _LONGEST_FADE_S * rate))
 
     def stats(self) -> Stats:
         return Stats(
@@ -94,13 +106,16 @@ class Engine:
         gap_end = stop + offset + skipped if future.size else None
         pieces = []
         while ring.end < stop:
-            decision, until = self._decide(stop, gap_end)
+            decision, until = self._decide(stop, gap_end, hurry)
             if decision is Decision.EXTRAPOLATE:
-                self._switch(self._plan(ring.end, 0, self._nothing, hurry))
+                self._switch(self._plan(ring.end, until, self._nothing, hurry))
+            elif decision is Decision.INTERPOLATE:
+                assert gap_end
+                self._switch(self._interpolation(gap_end, future, later[skipped:]))
             elif decision is not Decision.KEEP_PLAN:
                 assert gap_end
                 start = self._gap_start if decision is Decision.BRIDGE_WHOLE else ring.end
-                self._switch(self._plan(start, gap_end - start, future, hurry))
+                self._switch(self._plan(start, gap_end, future, hurry))
             pieces.append(self._play(until - ring.end))
 
         self._concealed += count
@@ -122,31 +137,64 @@ class Engine:
         self._events += 1
         self._fade = 0
 
-    def _decide(self, stop: int, gap_end: int | None) -> tuple[Decision, int]:
+    def _decide(self, stop: int, gap_end: int | None, hurry: bool) -> tuple[Decision, int]:
         """What to do from the present on, and up to which position, at most `stop`."""
         plan, now, longest = self.plan, self._ring.end, self.history.profile.longest_gap
         if plan and plan.end and stop <= plan.end and gap_end in (None, plan.end):
             return Decision.KEEP_PLAN, stop
         if gap_end is not None and gap_end - now <= longest:
+            crowded = self._ring.lost_share(self._gap_start, _SCATTERED) > 0
+            if (
+                crowded
+                and not hurry
+                and gap_end - self._gap_start <= self.history.profile.short_gap
+            ):
+                return Decision.INTERPOLATE, stop
             whole = gap_end - self._gap_start <= longest
             return Decision.BRIDGE_WHOLE if whole else Decision.BRIDGE_REST, stop
         until = stop if gap_end is None else min(stop, gap_end - longest)
-        return Decision.KEEP_PLAN if plan and not plan.end else Decision.EXTRAPOLATE, until
+        outgrown = isinstance(plan, ShortPlan) and not self._is_short(until)
+        keep = plan and not plan.end and not outgrown
+        return Decision.KEEP_PLAN if keep else Decision.EXTRAPOLATE, until
 
-    def _plan(self, start: int, gap: int, future: np.ndarray, hurry: bool) -> Plan:
-        fitted = self._fitted
-        recent = fitted and 0 < start - fitted.context.position < _REFIT_S * self._rate
-        if not hurry:
-            self._repair(start)
-        lost_before = start - self._gap_start
-        context = GapContext(self._ring, self._rate, start, gap, future, lost_before, self._heard)
+    def _is_short(self, stop: int) -> bool:
+        settings = self._settings
+        allowed = settings.first_guess and settings.quality != "high"
+        return allowed and stop - self._gap_start <= self.history.profile.short_gap
+
+    def _plan(self, start: int, stop: int, future: np.ndarray, hurry: bool) -> Plan:
+        """A plan from `start`. The gap goes on past `stop` unless `future` holds audio."""
+        gap, fitted, profile = (
+            stop - start if future.size else 0,
+            self._fitted,
+            self.history.profile,
+        )
         if hurry:
-            return FallbackPlan(context)
-        history = self.history
+            return FallbackPlan(self._context(start, gap, future))
+        self._repair(start)
+        recent = fitted and 0 < start - fitted.context.position < _REFIT_S * self._rate
         if gap and recent and fitted and fitted.predictor is not None:
-            return ReusedPlan(context, fitted.predictor, history.profile.conditioned)
-        self._fitted = ModelPlan(context, history, self._settings)
+            context = self._context(start, gap, future)
+            return ReusedPlan(context, fitted.predictor, profile.conditioned)
+        if self._is_short(stop):
+            self._fitted = ShortPlan(self._context(start, gap, future), profile)
+        else:
+            context = self._context(start, gap, future, brief=False)
+            self._fitted = ModelPlan(context, self.history, self._settings, self._weights)
         return self._fitted
+
+    def _context(self, start: int, gap: int, future: np.ndarray, brief: bool = True) -> GapContext:
+        lost_before = start - self._gap_start
+        return GapContext(
+            self._ring, self._rate, start, gap, future, lost_before, self._heard, brief
+        )
+
+    def _interpolation(self, stop: int, future: np.ndarray, later: np.ndarray) -> Plan:
+        start = self._gap_start
+        context = self._context(start, stop - start, future)
+        if not self._covariance or start - self._covariance[0] >= _REFIT_S * self._rate:
+            self._covariance = (start, scattered.covariance(context))
+        return ReadyPlan(context, scattered.interpolated(self._covariance[1], context, later))
 
     def _repair(self, now: int) -> None:
         """Estimate the last gap again with the audio after it, as the next fill builds on it."""
@@ -157,7 +205,9 @@ class Engine:
         if now - stop <= _REPAIR_S * self._rate and stop - start <= profile.longest_gap:
             future = ring.read(now, now - stop)[:, : profile.conditioned]
             heard = guard.received_peak(ring, start, self._rate)
-            context = GapContext(ring, self._rate, start, stop - start, future, 0, heard)
+            context = GapContext(
+                ring, self._rate, start, stop - start, future, 0, heard, brief=True
+            )
             again = ReusedPlan(context, predictor, profile.conditioned)
             ring.write(start, again.audio(start, stop - start), lost=True)
 
@@ -178,8 +228,7 @@ class Engine:
     def _close_gap(self, plan: Plan) -> None:
         now = self._ring.end
         if plan.end != now:
-            fade_s = _FADE_SHARE * (now - self._gap_start) / self._rate
-            self._leave(plan, int(min(max(fade_s, _SHORTEST_FADE_S), _LONGEST_FADE_S) * self._rate))
+            self._leave(plan, self.fade_after(now - self._gap_start, self._rate))
             if plan.predictor is not None:
                 self._unmet = _BlindFill(self._gap_start, now, plan.predictor)
         self.plan = None

@@ -9,6 +9,7 @@ from plc.stream.ring import Ring
 
 _HEADROOM = 1.6  # over the neighbours' peak; beats and swells do pass it a little
 _PAST_S, _AHEAD_S = 0.05, 0.012  # how much of each side sets its peak
+_SEARCHED = 6  # times as far back as that, if much of the past was lost
 _ONSET = 30.0  # a future this many times louder starts after the gap, and lends it no level
 _RAMP_S = 0.001  # of the limiter's gain
 _ROUNDING = 1e-9
@@ -30,10 +31,10 @@ def restored(fill: np.ndarray, context: GapContext) -> np.ndarray:
     )
 
 
-@kernel("f8(f8[:, ::1], b1[::1], i8, i8)")
+@kernel("f8(f4[:, ::1], b1[::1], i8, i8)")
 def _received_peak(held: np.ndarray, lost: np.ndarray, stop: int, wanted: int) -> float:
     top, slot = 0.0, stop % len(lost)
-    for _ in range(len(lost) // 2):
+    for _ in range(_SEARCHED * wanted):
         slot = (slot or len(lost)) - 1
         if not lost[slot]:
             for channel in range(len(held)):
@@ -64,7 +65,7 @@ def _restored(
         gain[t] = min(gain[t], gain[t - 1] + step)
     for t in range(count - 2, -1, -1):
         gain[t] = min(gain[t], gain[t + 1] + step)
-    out, limit = np.empty((channels, count)), max(1.0, scale)
+    out, limit = np.empty((channels, count)), np.inf if scale > 1 else 1.0
     for channel in range(channels):
         for t in range(count):
             x = fill[channel, t] * gain[t] if np.isfinite(fill[channel, t]) else 0.0

@@ -13,6 +13,7 @@ from plc.stream.sliding import SlidingModel
 from plc.stream.steadiness import Steadiness
 
 _RING_S = 0.5  # a context's past, before the longest gap that is repaired and the wait for it
+_MOST_REMEMBERED = 2**22  # samples over all channels: 16 MB
 _MOST_LOST = 0.6  # a frame with more concealed than this would teach the model its own guesses
 _CATCH_UP_FRAMES = 3  # the most that are learnt at once; speech has moved on from older ones
 
@@ -26,8 +27,9 @@ class History:
         self.steadiness = Steadiness(rate)
         self.background = Background(channels, bands_for(rate).frame)
         self._next_look = self.steadiness.frame
-        self._models: list[SlidingModel]
-        self._start_models()
+        self._models: list[SlidingModel] = []
+        self._resting: list[SlidingModel] = []  # those of the other time scale
+        self._choose_models()
 
     def append(self, audio: np.ndarray, lost: bool) -> None:
         """Add (channels, samples). Updates fall on stream positions, wherever blocks are cut."""
@@ -52,17 +54,18 @@ class History:
         self._catch_up(model)
         return model.factors()
 
-    def _start_models(self) -> None:
+    def _choose_models(self) -> None:
         self._profiles = profiles_for(self.steadiness.steady, self._rate, self._settings)
         self.profile: Profile = self._profiles[0]
-        self._models = []
+        self._models, self._resting = self._resting, self._models
         self._learnt_to = 0
 
     def _catch_up(self, model: SlidingModel) -> None:
         ring, frame, hop = self.ring, model.profile.frame, model.profile.hop
-        after = max(self._learnt_to, ring.end - min(_CATCH_UP_FRAMES * hop, ring.capacity - frame))
-        stops = range(after // hop * hop + hop, ring.end + 1, hop)
-        model.learn([ring.read(s, frame) for s in stops if ring.lost_share(s, frame) <= _MOST_LOST])
+        reach = min(_CATCH_UP_FRAMES * hop, round(_RING_S * self._rate) - frame)
+        stops = range(max(self._learnt_to, ring.end - reach) // hop * hop + hop, ring.end + 1, hop)
+        usable = [stop for stop in stops if ring.lost_share(stop, frame) <= _MOST_LOST]
+        model.learn({stop: ring.read(stop, frame) for stop in usable})
 
     def _look(self) -> None:
         ring, steadiness = self.ring, self.steadiness
@@ -72,6 +75,7 @@ class History:
             was_steady = steadiness.steady
             steadiness.observe(ring.read(ring.end, steadiness.frame))
             if steadiness.steady != was_steady:
-                self._start_models()
+                self._choose_models()
         if steadiness.steady:
+            ring.grow(min(self.profile.memory, _MOST_REMEMBERED // len(ring.audio)))
             self.models()

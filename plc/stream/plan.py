@@ -9,13 +9,16 @@ from plc.model import ar, bridge
 from plc.stream import estimate, guard
 from plc.stream.context import GapContext
 from plc.stream.history import History
+from plc.stream.profile import Profile
 from plc.stream.settings import Settings
 from plc.stream.shaping.bands import HOPS_A_FRAME, bands_for
+from plc.stream.shaping.perceptron import Weights
 from plc.stream.shaping.shaper import Shaper
 
 _FADE_FROM_S, _SILENT_FROM_S = 0.25, 0.85  # of a long loss
-_CHUNK_HOPS = HOPS_A_FRAME + 1  # a 20 ms packet and the fade after it
 _FALLBACK_ORDER_S, _FALLBACK_MOST_ORDER, _FALLBACK_CONTEXT = 0.012, 192, 4
+# How long a draw holds, and then how fast it decays. Longer keeps the level, and drones when wrong.
+_DRAW_HOLD_S, _DRAW_LIFE_S = 0.12, 0.25
 _UNSHAPED_LIFE_S = 0.15  # with nothing to shape it, a held tone must die away by itself
 
 
@@ -23,6 +26,7 @@ class Plan(ABC):
     """Audio from the context's position on, made in chunks that do not depend on packet size."""
 
     predictor: np.ndarray | None = None  # of the model; the fallback has none
+    chunk_hops = HOPS_A_FRAME + 1  # a 20 ms packet and the fade after it
 
     def __init__(self, context: GapContext) -> None:
         self.context = context
@@ -58,7 +62,7 @@ class Plan(ABC):
         lost_s = (context.lost_before + start) / context.rate
         if not context.gap and lost_s >= _SILENT_FROM_S:
             return np.zeros((len(context.past), wanted))
-        size = context.gap or _CHUNK_HOPS * bands_for(context.rate).hop
+        size = context.gap or self.chunk_hops * bands_for(context.rate).hop
         chunk = self._make(start, start + size)
         chunk = guard.restored(chunk, context)
         if not context.gap and lost_s + size / context.rate > _FADE_FROM_S:
@@ -73,14 +77,21 @@ class Plan(ABC):
 class ModelPlan(Plan):
     """The NMF posterior after a few AM iterations, shaped band by band."""
 
-    def __init__(self, context: GapContext, history: History, settings: Settings) -> None:
+    def __init__(
+        self, context: GapContext, history: History, settings: Settings, weights: Weights
+    ) -> None:
         super().__init__(context)
         estimator = estimate.TwoSided if context.gap else estimate.OneSided
         # With no future, averaging only blurs speech.
         models = history.models()[: None if context.gap or history.steadiness.steady else 1]
         self._estimators = [estimator(model, settings, context) for model in models]
+        self._drawn = settings.blend and history.steadiness.steady
         self.predictor = self._estimators[0].estimate.predictor
-        self.shaper = Shaper(context, history) if settings.blend else None
+        self.shaper = (
+            Shaper(context, history, self._estimators[0].estimate, weights)
+            if settings.blend and not history.steadiness.steady
+            else None
+        )
 
     def up_to(self, samples: int) -> estimate.Estimate:
         """The mean of the models' estimates, over at least so many samples of the gap."""
@@ -95,33 +106,62 @@ class ModelPlan(Plan):
         if self.shaper:
             return self.shaper.shape(self.up_to(self.shaper.reach(stop)), start, stop)
         posterior = self.up_to(stop).posterior[:, start:stop]
-        return posterior if self.context.gap else posterior * self._dying(start, stop)
+        if self.context.gap:
+            return posterior
+        if self._drawn:
+            times_s = (self.context.lost_before + np.arange(start, stop)) / self.context.rate
+            return posterior * np.exp(np.minimum(_DRAW_HOLD_S - times_s, 0) / _DRAW_LIFE_S)
+        return posterior * self._dying(start, stop)
 
 
-class ReusedPlan(Plan):
-    """One signal update with the model of a gap just before: scattered loss stays affordable."""
+class ReadyPlan(Plan):
+    """A fill between two sides that was made in one step."""
 
-    def __init__(self, context: GapContext, predictor: np.ndarray, conditioned: int) -> None:
+    def __init__(self, context: GapContext, fill: np.ndarray) -> None:
         super().__init__(context)
-        self.predictor = predictor
-        self._fill = estimate.posterior_mean(predictor, context, conditioned)
+        self._fill = fill
 
     def _make(self, start: int, stop: int) -> np.ndarray:
         return self._fill
 
 
-class FallbackPlan(Plan):
-    """A short Burg predictor alone, for a caller that is running late."""
+class ReusedPlan(ReadyPlan):
+    """One signal update with the model of a gap just before: dense loss stays affordable."""
 
-    def __init__(self, context: GapContext) -> None:
+    def __init__(self, context: GapContext, predictor: np.ndarray, conditioned: int) -> None:
+        super().__init__(context, estimate.posterior_mean(predictor, context, conditioned))
+        self.predictor = predictor
+
+
+class BurgPlan(Plan):
+    """One Burg predictor alone. Over a few milliseconds, the model does no better."""
+
+    def __init__(self, context: GapContext, order: int, spans: float) -> None:
         super().__init__(context)
-        order = min(round(_FALLBACK_ORDER_S * context.rate), _FALLBACK_MOST_ORDER)
-        self._recent = context.past[:, -_FALLBACK_CONTEXT * order :]
+        self._recent = context.past[:, -round(spans * order) :]
         self._burg = ar.burg(self._recent, order)
 
     def _make(self, start: int, stop: int) -> np.ndarray:
         if self.context.gap:
             return estimate.posterior_mean(self._burg, self.context, len(self._burg) // 2)
         chunk = bridge.run_on(self._burg, self._recent, stop - start)
-        self._recent = chunk
+        self._recent = np.hstack([self._recent[:, -len(self._burg) :], chunk])
         return chunk * self._dying(start, stop)
+
+
+class ShortPlan(BurgPlan):
+    """For a gap so short that the next packet will not wait for more work."""
+
+    chunk_hops = 1
+
+    def __init__(self, context: GapContext, profile: Profile) -> None:
+        super().__init__(context, profile.short_order, profile.timing.guess_context)
+        self.predictor = self._burg
+
+
+class FallbackPlan(BurgPlan):
+    """For a caller that is running late."""
+
+    def __init__(self, context: GapContext) -> None:
+        order = min(round(_FALLBACK_ORDER_S * context.rate), _FALLBACK_MOST_ORDER)
+        super().__init__(context, order, _FALLBACK_CONTEXT)

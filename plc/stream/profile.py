@@ -31,6 +31,7 @@ class Timing:
     iterations: int  # with a future; without one, a second only feeds on its own guess
     anchors: int  # 2 models each edge of a gap with its own frame, 1 shares a frame
     pitch_ms: float  # the least audio that a period across a gap is judged on; 0 for no pitch
+    memory_s: float  # how far back the dictionary and the search for repeats reach; 0 for neither
 
 
 # Speech, and whatever else changes within a tenth of a second.
@@ -49,6 +50,7 @@ CHANGING = Timing(
     iterations=2,
     anchors=2,
     pitch_ms=8,
+    memory_s=0,
 )
 # Music whose partials hold.
 STEADY = Timing(
@@ -66,6 +68,7 @@ STEADY = Timing(
     iterations=2,
     anchors=1,
     pitch_ms=0,
+    memory_s=20,
 )
 # For high quality, by steadiness. More iterations gain nothing, but other spans err in other ways.
 _OTHER_SPANS: dict[bool, tuple[dict[str, Any], ...]] = {
@@ -74,6 +77,8 @@ _OTHER_SPANS: dict[bool, tuple[dict[str, Any], ...]] = {
 }
 _CROP = 0.9  # a frame is cut by up to a tenth, where that halves its FFT
 _DETAIL_HZ, _POOLED_BINS = 4000, 16  # above this, the model takes so many bins as one
+# A gap this short gets one Burg predictor, of an order that its packet has the time for.
+_SHORT_MS, _MAX_SHORT_ORDER = 4, 640
 _BRIDGED_MS = 80  # a future further off than this says little about the present
 
 
@@ -97,6 +102,9 @@ class Profile:
         self.bridge_guess_order = min(samples(timing.bridge_guess_ms), _MAX_GUESS_ORDER)
         self.conditioned = min(samples(timing.conditioned_ms), _MAX_CONDITIONED)
         self.early_conditioned = min(samples(timing.early_conditioned_ms), self.conditioned)
+        self.memory = samples(1000 * timing.memory_s)
+        self.short_order = min(self.guess_order, _MAX_SHORT_ORDER)
+        self.short_gap = samples(_SHORT_MS)
         self.lead = samples(timing.lead_ms)
         self.longest_gap = min(samples(_BRIDGED_MS), _MAX_GAP)
         bins = self.tables.shape[1] + 1

@@ -17,8 +17,22 @@ class Ring:
     def __init__(self, channels: int, capacity: int) -> None:
         self.capacity = capacity
         self.end = 0
-        self.audio = np.zeros((channels, capacity))  # position p is in slot p % capacity
+        self.audio = np.zeros(
+            (channels, capacity), np.float32
+        )  # position p is in slot p % capacity
         self.lost = np.zeros(capacity, bool)
+
+    def grow(self, capacity: int) -> None:
+        """Hold at least `capacity` samples from now on."""
+        if capacity > self.capacity:
+            positions = np.arange(self.end - self.capacity, self.end)
+            old, new = positions % self.capacity, positions % capacity
+            audio, lost = (
+                np.zeros((len(self.audio), capacity), np.float32),
+                np.zeros(capacity, bool),
+            )
+            audio[:, new], lost[new] = self.audio[:, old], self.lost[old]
+            self.capacity, self.audio, self.lost = capacity, audio, lost
 
     def append(self, audio: np.ndarray, lost: bool) -> None:
         start = self.end
@@ -38,7 +52,7 @@ class Ring:
         return lost_share(self.lost, stop, count)
 
 
-@kernel("void(f8[:, ::1], b1[::1], i8, i8, f8[:, :], b1)")
+@kernel("void(f4[:, ::1], b1[::1], i8, i8, f8[:, :], b1)")
 def _write(
     held: np.ndarray, flags: np.ndarray, end: int, position: int, audio: np.ndarray, lost: bool
 ) -> None:
@@ -54,7 +68,7 @@ def _write(
         start += count
 
 
-@kernel("f8[:, ::1](f8[:, ::1], i8, i8)")
+@kernel("f8[:, ::1](f4[:, ::1], i8, i8)")
 def read(held: np.ndarray, stop: int, count: int) -> np.ndarray:
     out, slot = np.empty((len(held), count)), (stop - count) % held.shape[1]
     first = min(count, held.shape[1] - slot)

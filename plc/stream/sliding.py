@@ -5,6 +5,7 @@ import numpy as np
 from plc.model import fourier, nmf
 from plc.model.bridge import SPECTRUM_FLOOR
 from plc.model.jit import inner, kernel
+from plc.stream.dictionary import Dictionary, trusted_change
 from plc.stream.profile import Profile
 
 COMPONENTS, FRAMES = 6, 12  # more remember further back, at a cost in proportion
@@ -33,6 +34,7 @@ class SlidingModel:
         self._H = np.zeros((FRAMES, COMPONENTS), np.float32)
         self._levels = np.zeros(FRAMES)
         self._learnt = 0
+        self._dictionary: Dictionary | None = None
 
     def __copy__(self) -> "SlidingModel":
         twin = SlidingModel(self.profile)
@@ -40,13 +42,19 @@ class SlidingModel:
         twin._levels[:], twin._learnt = self._levels, self._learnt
         return twin
 
-    def learn(self, frames: list[np.ndarray]) -> None:
-        """Slide on by some (channels, frame) stretches of audio, and update the factors once."""
-        for frame in frames:
-            power, pools = self.own_variance(frame), self.profile.pools
-            self._learnt = _take(
-                power, pools, self._P, self._W, self._H, self._levels, self._learnt
-            )
+    def learn(self, frames: dict[int, np.ndarray]) -> None:
+        """Slide on by some (channels, frame) stretches, and update the factors once.
+
+        Each stretch's key is the position at which it ends.
+        """
+        profile, factors = self.profile, (self._P, self._W, self._H, self._levels)
+        for stop, frame in frames.items():
+            learnt = self._learnt
+            self._learnt = _take(self.own_variance(frame), profile.pools, *factors, learnt)
+            if profile.memory and self._learnt > learnt:
+                size = (COMPONENTS, profile.memory // profile.hop, self._P.shape[1])
+                self._dictionary = self._dictionary or Dictionary(*size)
+                self._dictionary.add(self._P[learnt % FRAMES], stop)
         if frames and self._learnt:
             P, H = self._P[: self._learnt], self._H[: self._learnt]
             nmf.update(P, self._W, H, self.profile.pool_weights, SPECTRUM_FLOOR, 1, 0)
@@ -67,6 +75,15 @@ class SlidingModel:
             _recall(v, self.profile.pools, self._W, self.profile.pool_weights, wary)
         return v
 
+    def remember(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`variance` with the long dictionary; and where the frames most like this one ended."""
+        v, profile = self.own_variance(frame), self.profile
+        if not self._dictionary:
+            return v, np.zeros(0, np.int64)
+        p, _ = _pooled(v, profile.pools)
+        recalled, alike = self._dictionary.recall(p, self._W, profile.pool_weights)
+        return v * np.repeat(trusted_change(p, recalled), np.diff(profile.pools)), alike
+
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """W (bins, components) and H (components, frames), oldest frame first."""
         order = np.arange(max(0, self._learnt - FRAMES), self._learnt) % FRAMES
@@ -74,7 +91,7 @@ class SlidingModel:
         return W, self._H[order].T * self._levels[order]
 
 
-@inner
+@kernel("Tuple((f4[::1], f8))(f8[::1], i8[::1])")
 def _pooled(power: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, float]:
     """The mean of each pool of bins, over the mean of all bins; and the latter."""
     p, mean = np.empty(len(edges) - 1, np.float32), 0.0

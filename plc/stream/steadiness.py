@@ -1,4 +1,4 @@
-"""Tells audio whose partials hold from audio that keeps changing."""
+"""Tells audio whose partials or level hold from audio that keeps changing."""
 
 from functools import cache
 
@@ -11,9 +11,17 @@ from plc.stream.profile import peaked_window
 _FRAME_S = 0.128  # longer than a vowel holds its pitch, shorter than most notes
 _LOW_HZ, _HIGH_HZ, _ENVELOPE_HZ = 80, 2500, 150
 _MEMORY = 0.96  # a frame: about three seconds
-_BECOMES_STEADY, _STAYS_STEADY = 0.4, 0.28  # apart, so that the choice does not flutter
+# The correlation that makes audio steady, by its evenness: the squared mean of the frames' RMS
+# over their mean square. Speech has pauses, and stays below 0.8. Noise and dense music hold their
+# level, so they are steady although their partials are not.
+_EVENNESS, _CORRELATION = (0.7, 0.89, 0.96), (0.5, 0.35, -0.3)
+_TO_BECOME, _TO_STAY = 0.06, -0.08  # added to that, so that the choice does not flutter
 _CAUTION = 0.5  # added to the first, over the frames that count: one long vowel is not music
+_LEAST_EVEN_FRAMES = 8  # the silence before a first word is even too
+_SILENT = 1e-100
 _WIDEBAND_HZ = 32_000  # until audio says otherwise, a stream this fast is taken for music
+_WIDEBAND_CORRELATION = 0.38  # and it never needs more than this
+_OUTLIER = 1e12  # a past this many times as powerful as the present was a fault, and is forgotten
 
 
 class Steadiness:
@@ -26,21 +34,41 @@ class Steadiness:
         self._window, self._tables, self._lowest, bins, self._reach = _analysis(rate)
         self.frame = len(self._window)
         self.steady = rate >= _WIDEBAND_HZ
-        self.value = (_BECOMES_STEADY + _STAYS_STEADY) / 2
+        self._most_needed = _WIDEBAND_CORRELATION if self.steady else 1.0
+        self.value = _CORRELATION[1]
         self._detail = np.zeros(bins)
+        self._forget()
+
+    def _forget(self) -> None:
         self._shared = self._total = self._squares = 0.0
+        self._frames = self._rms = self._power = 0.0
 
     def observe(self, frame: np.ndarray) -> None:
         """Take the next (channels, self.frame) samples."""
         power = fourier.power(frame, self._window, self._tables)
-        shared, weight = _renew_detail(power, self._lowest, self._reach, self._detail)
+        shared, weight, level = _renew_detail(power, self._lowest, self._reach, self._detail)
+        if _SILENT < level < self._power / _OUTLIER:
+            self._forget()
+            return
         self._shared = _MEMORY * self._shared + shared
         self._total = _MEMORY * self._total + weight
         self._squares = _MEMORY**2 * self._squares + weight**2
+        self._frames = _MEMORY * self._frames + 1
+        self._rms, self._power = _MEMORY * self._rms + level**0.5, _MEMORY * self._power + level
         if self._total > 1e-30:
             self.value = self._shared / self._total
             caution = _CAUTION * self._squares / self._total**2
-            self.steady = self.value > (_STAYS_STEADY if self.steady else _BECOMES_STEADY + caution)
+            evenness = self._rms**2 / (self._frames * self._power)
+            if self._frames < _LEAST_EVEN_FRAMES and not self.steady:
+                evenness = min(evenness, _EVENNESS[1])
+            margin = _TO_STAY if self.steady else _TO_BECOME + caution
+            self.steady = self.value - margin > min(_needed(evenness), self._most_needed)
+
+
+def _needed(evenness: float) -> float:
+    side = int(evenness > _EVENNESS[1])
+    share = (evenness - _EVENNESS[side]) / (_EVENNESS[side + 1] - _EVENNESS[side])
+    return _CORRELATION[side] + max(share, 0) * (_CORRELATION[side + 1] - _CORRELATION[side])
 
 
 @cache
@@ -51,13 +79,18 @@ def _analysis(rate: int) -> tuple[np.ndarray, np.ndarray, int, int, int]:
     return peaked_window(frame) ** 2, fourier.tables_for(size), lowest, highest - lowest, reach
 
 
-@kernel("UniTuple(f8, 2)(f8[::1], i8, i8, f8[::1])")
+@kernel("UniTuple(f8, 3)(f8[::1], i8, i8, f8[::1])")
 def _renew_detail(
     power: np.ndarray, lowest: int, reach: int, detail: np.ndarray
-) -> tuple[float, float]:
-    """Write the spectrum less its envelope; return its product with the last, and their norms'."""
+) -> tuple[float, float, float]:
+    """Replace `detail`, the spectrum less its envelope.
+
+    Returns the new one's product with the old, the product of their norms, and the band's power.
+    """
     loudness, span = power[lowest - reach :], 2 * reach + 1
+    level = _SILENT
     for f in range(len(detail) + span):
+        level += loudness[f]
         loudness[f] = np.sqrt(np.sqrt(loudness[f]))
     around = shared = old = new = 0.0
     for f in range(span - 1):
@@ -67,4 +100,4 @@ def _renew_detail(
         fresh = loudness[f + reach] - around / span
         shared, old, new = shared + fresh * detail[f], old + detail[f] ** 2, new + fresh**2
         around, detail[f] = around - loudness[f], fresh
-    return shared, np.sqrt(old * new)
+    return shared, np.sqrt(old * new), level

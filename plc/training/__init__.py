@@ -1,1 +1,1 @@
-"""Fits the band-shaping networks in plc/stream/shaping.npz. Nothing else imports this."""
+"""Fits the networks in plc/stream/shaping/weights.npz. Nothing else imports this."""

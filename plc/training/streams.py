@@ -31,19 +31,19 @@ def recordings(folder: Path) -> list[Path]:
 
 
 def speech_stream(files: list[Path], rng: np.random.Generator) -> Stream:
-    rate = int(rng.choice((8000, 16000, 48000), p=(0.1, 0.82, 0.08)))
-    audio = _excerpt(files, rate, rng.uniform(0.72, 1.15), rng)
-    if rng.random() < 0.6:
+    rate = int(rng.choice((8000, 16000, 48000), p=(0.12, 0.84, 0.04)))
+    audio = _excerpt(files, rate, rng.uniform(0.85, 1.15), rng)
+    if rng.random() < 0.25:
         audio = _in_a_room(audio, rate, rng)
-    audio = signal.lfilter([1, rng.uniform(-0.6, 0.6)], [1, rng.uniform(-0.5, 0.2)], audio)
+    audio = signal.lfilter([1, rng.uniform(-0.4, 0.4)], [1, rng.uniform(-0.4, 0.3)], audio)
     noise = signal.lfilter([1], [1, -rng.uniform(0.3, 0.99)], rng.normal(size=len(audio)))
-    audio += noise / noise.std() * audio.std() * 10 ** (rng.uniform(-50, -20) / 20)
-    packet = rate // int(rng.choice((50, 100), p=(0.88, 0.12)))
+    audio += noise / noise.std() * audio.std() * 10 ** (rng.uniform(-75, -22) / 20)
+    packet = rate // int(rng.choice((50, 100), p=(0.92, 0.08)))
     return _with_loss(True, rate, audio, packet, rng)
 
 
 def music_stream(files: list[Path], rng: np.random.Generator) -> Stream:
-    rate, packet = ((44100, 512), (44100, 128), (16000, 320))[rng.choice(3, p=(0.8, 0.05, 0.15))]
+    rate, packet = ((44100, 512), (16000, 320))[rng.integers(2)]
     if rng.random() < _SYNTHETIC_SHARE:
         audio = _partials(rate, rng)
     else:
@@ -92,9 +92,9 @@ def _with_loss(
     speech: bool, rate: int, audio: np.ndarray, packet: int, rng: np.random.Generator
 ) -> Stream:
     lost = np.zeros(len(audio) // packet, bool)
-    spacing, index = rng.choice((3, 6, 12)) * max(1, rate / packet / 90), 4
-    while index < len(lost) - 40:
-        burst = rng.choice((1, 2, 3, 6, 14), p=(0.62, 0.17, 0.12, 0.07, 0.02))
+    spacing, index = rng.choice((3, 7, 12)) * max(1, rate / packet / 90), rate // packet // 10
+    while index < len(lost) - 14:
+        burst = rng.choice((1, 2, 3, 5, 9), p=(0.56, 0.17, 0.12, 0.1, 0.05))
         lost[index : index + burst] = True
         index += burst + rng.geometric(1 / spacing)
     return Stream(speech, rate, audio * 0.5 / (np.abs(audio).max() + 1e-9), packet, lost)

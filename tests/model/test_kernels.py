@@ -1,13 +1,22 @@
 """The compiled kernels against their textbook forms."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.signal import lfilter
 
+import plc
 from plc.model import ar, bridge, fourier, nmf, pitch
 from plc.model.posterior import Rule, Wiener
 from plc.model.toeplitz import levinson
+from tests.stream.signals import voice
+from tests.support import ROOT
+
+NO_DRIVE = np.zeros((0, 0))
 
 
 def predictor(v, order):
@@ -70,7 +79,7 @@ def test_the_edge_posterior_equals_the_papers_formula(past, gap):
     mean = (T @ gain @ M @ x).real[past : past + gap]
 
     a = predictor(v[: bins // 2 + 1], past)
-    fast = bridge.bridge(a, x[None, :past], gap, x[None, past + gap :], np.inf, 0)
+    fast = bridge.bridge(a, x[None, :past], gap, x[None, past + gap :], NO_DRIVE, np.inf, 0)
     np.testing.assert_allclose(fast[0], mean, atol=1e-8)
 
 
@@ -132,5 +141,34 @@ def test_the_edge_form_and_the_frame_form_are_one_posterior():
     missing = np.isin(np.arange(512), range(200, 260))
     x = np.where(missing, 0, np.random.default_rng(5).normal(size=512))[None]
     framed = Wiener(missing[None], 512).posterior(x, v[None], Rule.AM).mean[:, missing]
-    at_the_edge = bridge.bridge(predictor(v, 100), x[:, :200], 60, x[:, 260:], np.inf, 0)
+    at_the_edge = bridge.bridge(predictor(v, 100), x[:, :200], 60, x[:, 260:], NO_DRIVE, np.inf, 0)
     np.testing.assert_allclose(at_the_edge, framed, atol=1e-5)
+
+
+def test_driven_fills_have_the_posteriors_mean_and_covariance():
+    rng, gap, known = np.random.default_rng(6), 12, 8
+    a = np.poly([0.8j, -0.8j, 0.7]).real
+    past, future = rng.normal(size=(1, 20)), rng.normal(size=(1, known))
+    mean = bridge.bridge(a, past, gap, future, NO_DRIVE, np.inf, 0)
+    # A draw is linear in its drive, so unit impulses give a root of its covariance.
+    impulses = np.eye(gap + known)[:, None]
+    root = np.vstack([bridge.bridge(a, past, gap, future, e, np.inf, 0) - mean for e in impulses])
+    psi = np.tril(toeplitz(bridge.impulse_response(a, gap + known)))
+    precision = np.linalg.inv(psi @ psi.T)[:gap, :gap]
+    np.testing.assert_allclose(root.T @ root, np.linalg.inv(precision), atol=1e-9)
+
+
+WITHOUT_THE_COMPILER = """
+import sys, numpy as np, plc
+from plc.model import bridge
+from tests.stream.signals import voice
+assert not hasattr(bridge.bridge, "signatures")
+np.save(sys.argv[1], plc.conceal(voice(8000, 0.2), 8000, np.arange(10) == 7, packet_size=160))
+"""
+
+
+def test_the_engine_gives_the_same_fill_with_the_compiler_switched_off(tmp_path):
+    command = [sys.executable, "-W", "error", "-c", WITHOUT_THE_COMPILER, tmp_path / "out.npy"]
+    subprocess.run(command, env={**os.environ, "NUMBA_DISABLE_JIT": "1"}, cwd=ROOT, check=True)
+    compiled = plc.conceal(voice(8000, 0.2), 8000, np.arange(10) == 7, packet_size=160)
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), compiled, atol=1e-4)

@@ -1,6 +1,9 @@
 """Synthetic audio for the engine's tests."""
 
 import numpy as np
+from scipy.signal import lfilter
+
+import plc
 
 
 def chord(rate, seconds, partials=(220.0, 331.0, 587.0, 1210.0)):
@@ -30,3 +33,17 @@ def snr_db(clean, out, where=slice(None)):
 
 def rms(audio):
     return np.sqrt(np.mean(np.square(audio)))
+
+
+def noise(rate, seconds, seed=0):
+    """Steady noise that falls off towards the top, as a dense mix does."""
+    white = np.random.default_rng(seed).normal(size=round(rate * seconds))
+    return 0.04 * lfilter([1], [1, -0.9], white)
+
+
+def conceal(audio, rate, packet, ahead, *lost, **settings):
+    """The output with `ahead` packets of look-ahead, and a flag on each lost sample."""
+    marked = flags(audio, packet, *lost)
+    options = {"lookahead_ms": ahead * packet / rate * 1000, "settings": plc.Settings(**settings)}
+    out = plc.conceal(audio, rate, marked, packet_size=packet, **options)
+    return out, marked.repeat(packet)[: len(audio)]

@@ -5,18 +5,10 @@ import pytest
 
 import plc
 from plc.stream.steadiness import Steadiness
-from tests.stream.signals import chord, flags, rms, snr_db, voice
+from tests.stream.signals import chord, conceal, noise, rms, snr_db, voice
 
 formats = pytest.mark.parametrize(("rate", "packet"), [(8000, 160), (16000, 320), (44100, 512)])
 lookaheads = pytest.mark.parametrize("ahead", [0, 1])
-
-
-def conceal(audio, rate, packet, ahead, *lost, **settings):
-    """The output, and a flag on each lost sample."""
-    marked = flags(audio, packet, *lost)
-    options = {"lookahead_ms": ahead * packet / rate * 1000, "settings": plc.Settings(**settings)}
-    out = plc.conceal(audio, rate, marked, packet_size=packet, **options)
-    return out, marked.repeat(packet)[: len(audio)]
 
 
 @formats
@@ -30,9 +22,9 @@ def test_a_sine_goes_on_in_phase(rate, packet, ahead):
 
 @formats
 def test_the_next_packet_improves_the_fill(rate, packet):
-    speech = voice(rate, 3)
-    blind, gaps = conceal(speech, rate, packet, 0, slice(10, None, 9))
-    seeing, _ = conceal(speech, rate, packet, 1, slice(10, None, 9))
+    speech, lost = voice(rate, 3), slice(rate // packet // 2, None, 9)  # once it is known as speech
+    blind, gaps = conceal(speech, rate, packet, 0, lost)
+    seeing, _ = conceal(speech, rate, packet, 1, lost)
     assert snr_db(speech, seeing, gaps) > snr_db(speech, blind, gaps) + 2 > 5
 
 
@@ -189,8 +181,44 @@ def test_scattered_samples_are_filled_from_their_neighbours():
     assert snr_db(speech, out, lost) > 20
 
 
+def through_mask(audio, rate, lost):
+    concealer = plc.Concealer(rate)
+    calls = zip(audio.reshape(-1, 320), lost.reshape(-1, 320), strict=True)
+    return np.concatenate([concealer.process(*call) for call in calls])
+
+
+@pytest.mark.parametrize("first", [0, 3200])
+def test_every_second_sample_lost_is_interpolated(first):
+    speech, times = voice(16000, 0.3), np.arange(4800)
+    lost = (times % 2 == 0) & (times >= first)
+    assert snr_db(speech, through_mask(speech, 16000, lost), lost & (times >= 3200)) > 15
+
+
+@pytest.mark.parametrize("source", [voice, chord, noise])
+@pytest.mark.parametrize(
+    "mask", [(3, 1), (4, 3), (8, 7), (64, 32), (64, 60), (200, 190), 0.5, 0.95]
+)
+def test_no_mask_gives_a_fill_that_is_loud_or_worse_than_a_draw(source, mask):
+    audio, times = source(16000, 0.3), np.arange(4800)
+    chances = np.random.default_rng(0).random(len(times))
+    lost = (chances < mask if np.isscalar(mask) else times % mask[0] < mask[1]) & (times >= 3200)
+    out = through_mask(audio, 16000, lost)
+    assert np.abs(out).max() <= 1.6 * np.abs(audio).max()
+    assert rms(out[lost]) < 1.5 * rms(audio[lost])
+    assert snr_db(audio, out, lost) > -4.5  # an unrelated sound of the right level gives -3
+
+
+@lookaheads
+def test_a_short_gap_is_filled_well_and_a_burst_of_short_packets_goes_on_smoothly(ahead):
+    music = np.stack([chord(48000, 1), chord(48000, 1, [440.0, 990.0])], axis=1)
+    out, gaps = conceal(music, 48000, 128, ahead, 150, 153, 154, slice(250, 270))
+    assert snr_db(music, out, gaps & (np.arange(48000) < 251 * 128)) > 40
+    assert snr_db(music, out, gaps) > 20
+    assert np.abs(np.diff(out, axis=0)).max() < 1.1 * np.abs(np.diff(music, axis=0)).max()
+
+
 @pytest.mark.parametrize("rate", [16000, 48000])
-@pytest.mark.parametrize(("source", "steady"), [(voice, False), (chord, True)])
+@pytest.mark.parametrize(("source", "steady"), [(voice, False), (chord, True), (noise, True)])
 def test_the_time_scale_follows_the_audio_and_not_the_rate(rate, source, steady):
     steadiness, audio = Steadiness(rate), source(rate, 2)[None]
     for start in range(0, audio.shape[1] - steadiness.frame, steadiness.frame):

@@ -97,19 +97,48 @@ def test_lost_samples_are_never_read_and_runs_repeat(seed):
 
 
 @every_seed
-def test_a_call_depends_only_on_audio_given_so_far(seed):
+def test_a_sample_depends_only_on_audio_up_to_the_look_ahead(seed):
+    """Two recordings part at some sample. Through `conceal`, which holds both whole."""
+    stream, rng = random_stream(seed), np.random.default_rng(seed)
+    audio, size = np.concatenate(stream.blocks), stream.rate // 100
+    lost = rng.random(-(-len(audio) // size)) < 0.2
+    parting = 60 * size
+    lost[45:62] = np.isin(np.arange(45, 62), (47, 57, 59))
+    other = np.concatenate([audio[:parting], audio[parting:][::-1]])
+    options = {"lookahead_ms": stream.lookahead_ms, "settings": stream.settings}
+    these, those = (
+        plc.conceal(x, stream.rate, lost, packet_size=size, **options) for x in (audio, other)
+    )
+    latency = stream.concealer().latency_samples
+    np.testing.assert_array_equal(these[: parting - latency], those[: parting - latency])
+    # The look-ahead is used too: the gap just before the parting does hear the difference.
+    assert np.array_equal(these[:parting], those[:parting]) == (latency == 0)
+
+
+@every_seed
+def test_the_callers_buffers_may_be_reused_as_soon_as_a_call_returns(seed):
     stream = random_stream(seed)
-    half = len(stream.blocks) // 2
-    expected = stream.run()[:half]
-    # The caller's buffers are reused as soon as a call returns, and later audio differs.
     concealer, outs = stream.concealer(), []
-    for block, lost in zip(stream.blocks[:half], stream.lost, strict=False):
+    for block, lost in zip(stream.blocks, stream.lost, strict=True):
         buffer = block.copy()
-        outs.append(concealer.process(buffer, lost))
+        out = concealer.process(buffer, lost)
         np.testing.assert_array_equal(buffer, block)
         buffer[:] = 1
-    concealer.process(-stream.blocks[half])
-    assert_same(outs, expected)
+        outs.append(out.copy())
+        out[:] = 1
+    assert_same(outs, stream.run()[:-1])
+
+
+@pytest.mark.parametrize("source", [voice, chord])
+def test_looking_at_the_factors_changes_no_fill(source):
+    def run(looking):
+        concealer = plc.Concealer(16000)
+        for index, packet in enumerate(source(16000, 1).reshape(-1, 320)):
+            yield concealer.process(packet, index % 15 == 14)
+            if looking:
+                concealer.factors()
+
+    assert_same(list(run(True)), list(run(False)))
 
 
 @every_seed

@@ -13,9 +13,8 @@ HOPS_A_FRAME = 4
 _WARP_HZ, _BAND_STEP = 500, 0.22  # bands are even in log(f + 500 Hz): 14 of them up to 8 kHz
 # Looks at the audio beside a gap, as (frames away from it, share of the frame that is seen).
 _NEAR_LOOKS = ((0, 1), (0, 1 / 2), (0, 1 / 4))
-_EARLIER_LOOKS = ((0.5, 1), (1.5, 1))
-_BACKGROUND_LOOKS = tuple((away, 1) for away in (3, 5, 7, 9, 11, 13))
-NEAR, EARLIER = len(_NEAR_LOOKS), len(_EARLIER_LOOKS)
+_EARLIER_LOOKS = tuple((away, 1) for away in (0.5, 1.25, 2, 3, 5, 8, 12))
+NEAR, BACK = len(_NEAR_LOOKS), len(_NEAR_LOOKS) + len(_EARLIER_LOOKS)
 _RIPPLE_BINS = 3  # to each side, over which a spectrum is smoothed before noise is made from it
 
 
@@ -36,7 +35,9 @@ class Bands:
         self.places = np.minimum(places, self.count - 1 - 1e-9)
         self.places[-1] = self.count - 1 - 1e-9
 
-        looks = _NEAR_LOOKS + _EARLIER_LOOKS + _BACKGROUND_LOOKS
+        self.transform = (self.window, self.tables, self.places)
+
+        looks = _NEAR_LOOKS + _EARLIER_LOOKS
         self._look_ends = np.array([int(away * _FRAME_S * rate) for away, _ in looks], np.int64)
         self._look_windows = np.array([_look_window(frame, int(s * frame)) for _, s in looks])
 
@@ -44,8 +45,12 @@ class Bands:
         self.phasors = np.exp(2j * np.pi * np.random.default_rng(0).random(4 * self.size))
 
     def looks_back(self, past: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The near, earlier, then background looks at the past's end. See `_looks`."""
+        """The near, and then the earlier looks at the past's end. See `_looks`."""
         return _looks(past, self._look_ends, self._look_windows, self.tables, self.places)
+
+    def look(self, audio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first of those looks alone."""
+        return _looks(audio, self._look_ends, self._look_windows[:1], self.tables, self.places)
 
     def looks_ahead(self, future: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The near looks at the future's start, as far as it goes."""
@@ -107,13 +112,15 @@ def _looks(
 def colour(before: np.ndarray, after: np.ndarray, gain: float) -> np.ndarray:
     """The spectra (channels, bins) that noise is made from, with the mean power of two sides.
 
-    `after` was taken backwards in time. Chance ripple is smoothed away, as it would ring.
+    `after` was taken backwards in time, and may have no rows.
+    Chance ripple is smoothed away, as it would ring.
     """
     channels, bins = before.shape
     out, power = np.empty_like(before), np.zeros(bins + 2 * _RIPPLE_BINS)
     for channel in range(channels):
         for f in range(bins):
-            out[channel, f] = both = before[channel, f] + after[channel, f].conjugate()
+            both = before[channel, f] + (after[channel, f].conjugate() if len(after) else 0j)
+            out[channel, f] = both
             power[f + _RIPPLE_BINS] += both.real**2 + both.imag**2
     for f in range(bins):
         smooth = 0.0

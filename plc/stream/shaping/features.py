@@ -1,19 +1,21 @@
-"""What the shaping's networks are told about each short frame and band of a gap.
+"""What the shaping's networks are told about each band of a gap, and about each frame of it.
 
-Every feature is a ratio or a time, so the audio's own level never matters. Changing one means
-fitting the networks again, with `python -m plc.training`.
+Every feature is a ratio or a time, so the audio's own level never matters. After a change here,
+raise VERSION and fit the networks again with `python -m plc.training`.
 """
 
 import numpy as np
 
 from plc.model.jit import inner, kernel
-from plc.stream.shaping.bands import EARLIER, NEAR
+from plc.stream.shaping.bands import BACK, NEAR
 
-LANES = 32  # a loop over whole multiples of this has no slow scalar tail
+VERSION = 2
 _FLOOR = 1e-8  # of the total power beside the gap: anything quieter is silence
 _TOP_BAND = 13  # bands above 8 kHz are treated like that one
-_PLACE = 4  # features of a band's place in the spectrum
 _TIME_UNIT_S, _LONGEST_S = 0.02, 0.3
+_LOOKS = BACK + 2 + NEAR  # the past, its pauses, what its period does not explain, and the future
+_PLACE, FACTS = 6, 8  # features of a band's place in the spectrum, and of the whole gap
+OF_A_BAND, OF_A_FRAME = 2 * _LOOKS + _PLACE + FACTS, 8
 
 
 @inner
@@ -24,78 +26,78 @@ def _squashed(ratio: float) -> float:
 
 
 @inner
-def _write_levels(
-    powers: np.ndarray, beside: np.ndarray, floor: float, out: np.ndarray, column: int
-) -> None:
-    """powers (kinds, bands) over those beside the gap, by band and in all: 2 kinds of rows."""
+def _write_levels(powers: np.ndarray, beside: np.ndarray, floor: float, out: np.ndarray) -> None:
+    """powers (kinds, bands) over those beside the gap, by band and in all, as 2 kinds columns."""
     kinds, bands = powers.shape
     for kind in range(kinds):
         loudness = loudness_beside = 0.0
         for band in range(bands):
             power = powers[kind, band] + floor
-            out[kind, column + band] = _squashed(power / beside[band])
+            out[band, 2 * kind] = _squashed(power / beside[band])
             loudness += np.sqrt(power)
             loudness_beside += np.sqrt(beside[band])
-        out[kinds + kind, column : column + bands] = _squashed((loudness / loudness_beside) ** 2)
+        in_all = _squashed((loudness / loudness_beside) ** 2)
+        for band in range(bands):
+            out[band, 2 * kind + 1] = in_all
 
 
-@kernel("f4[:, ::1](f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8, f8, f8, f8[::1])")
+@kernel("UniTuple(f4[:, ::1], 2)(f8[:, :, ::1], f8[:, ::1], f8, f8, f8, f8, f8[::1])")
 def features(
     within: np.ndarray,
-    back: np.ndarray,
-    ahead: np.ndarray,
+    around: np.ndarray,
+    loudest: float,
     first_s: float,
     hop_s: float,
     gap_s: float,
     facts: np.ndarray,
-) -> np.ndarray:
-    """(features, frames * bands), with the columns padded to a multiple of LANES.
+) -> tuple[np.ndarray, np.ndarray]:
+    """(bands, OF_A_BAND) and (frames * bands, OF_A_FRAME).
 
-    within:      (frames, kinds, bands) powers of the estimates
-    back, ahead: (looks, bands) powers of the audio on each side
-    first_s:     the first frame's centre, from the gap's start
-    gap_s:       0 if the gap's end is not in sight
-    facts:       numbers that hold for the whole gap
+    within:  (frames, 3, bands) powers of the estimates
+    around:  (looks, bands) powers of the audio on each side; the future's are last, if it is known
+    loudest: the power of the stream's loudest recent frame
+    first_s: the first frame's centre, from the gap's start
+    gap_s:   0 if the gap's end is not in sight
+    facts:   (FACTS,) numbers that hold for the whole gap
     """
-    frames, kinds, bands = within.shape
-    near = NEAR + EARLIER
-    around, level, total = np.zeros((near + 2 + len(ahead), bands)), np.empty(bands), 0.0
+    frames, _, bands = within.shape
+    level, total = np.empty(bands), 0.0
     for band in range(bands):
-        around[near, band] = np.inf
-        for look in range(len(back)):
-            if look < near:
-                around[look, band] = back[look, band]
-            else:
-                around[near, band] = min(around[near, band], back[look, band])
-                around[near + 1, band] += back[look, band] / (len(back) - near)
-        for look in range(len(ahead)):
-            around[near + 2 + look, band] = ahead[look, band]
-        level[band] = (back[0, band] + ahead[0, band]) / 2 if len(ahead) else back[0, band]
+        level[band] = (around[0, band] + around[-NEAR, band]) / 2 if gap_s else around[0, band]
         total += level[band]
     floor = _FLOOR * total + 1e-24
     for band in range(bands):
         level[band] += floor
-    first_around = 2 * kinds
-    first_place = first_around + 2 * len(around)
-    first_time = first_place + _PLACE
-    first_fact = first_time + (2 if gap_s else 1)
+    total += bands * floor
 
-    out = np.zeros((first_fact + len(facts), -(-frames * bands // LANES) * LANES), np.float32)
-    _write_levels(around, level, floor, out[first_around:], 0)
+    of_bands = np.zeros((bands, OF_A_BAND), np.float32)
+    _write_levels(around, level, floor, of_bands)
     for band in range(bands):
-        out[first_place, band] = min(band, _TOP_BAND) / _TOP_BAND
-        out[first_place + 1, band] = np.log(level[band] / (total + bands * floor)) / 8
-        out[first_place + 2, band] = _squashed(level[band] / level[max(band - 1, 0)])
-        out[first_place + 3, band] = _squashed(level[band] / level[min(band + 1, bands - 1)])
-        for i in range(len(facts)):
-            out[first_fact + i, band] = facts[i]
+        row = of_bands[band, 2 * _LOOKS :]
+        row[0] = 2 * min(band, _TOP_BAND) / _TOP_BAND - 1
+        row[1] = np.log(level[band] / total) / 6 + 1
+        row[2] = _squashed(level[band] / level[max(band - 1, 0)])
+        row[3] = _squashed(level[band] / level[min(band + 1, bands - 1)])
+        row[4] = _squashed(30 * total / max(loudest, total))
+        row[5] = _squashed(3000 * level[band] / max(loudest, total))
+        for i in range(FACTS):
+            row[_PLACE + i] = facts[i]
+
+    of_frames = np.zeros((frames * bands, OF_A_FRAME), np.float32)
     for frame in range(frames):
-        column, centre_s = frame * bands, first_s + frame * hop_s
-        for row in range(first_around, len(out)):
-            for band in range(bands):
-                out[row, column + band] = out[row, band]
-        _write_levels(within[frame], level, floor, out, column)
-        for row in range(first_time, first_fact):
-            span_s = centre_s if row == first_time else gap_s - centre_s
-            out[row, column : column + bands] = np.log1p(min(span_s, _LONGEST_S) / _TIME_UNIT_S)
-    return out
+        rows, centre_s = of_frames[frame * bands :], first_s + frame * hop_s
+        _write_levels(within[frame], level, floor, rows)
+        since = np.log1p(min(centre_s, _LONGEST_S) / _TIME_UNIT_S)
+        until = np.log1p(max(gap_s - centre_s, -_TIME_UNIT_S / 2) / _TIME_UNIT_S) if gap_s else 0.0
+        for band in range(bands):
+            rows[band, -2], rows[band, -1] = since, until
+    return of_bands, of_frames
+
+
+def fingerprint() -> np.ndarray:
+    """The features of a made-up gap. The weights keep a copy, and a test holds the two equal."""
+    powers = np.exp(3 * np.sin(np.arange((3 + _LOOKS) * 14.0) ** 2)).reshape(-1, 14)
+    of_bands, of_frames = features(
+        powers[None, :3], powers[3:], 100.0, 0.005, 0.005, 0.02, np.linspace(0, 1, FACTS)
+    )
+    return np.hstack([of_bands, of_frames])

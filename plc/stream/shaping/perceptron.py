@@ -1,50 +1,93 @@
-"""Runs the small fitted networks that choose how each band of a fill is shaped."""
+"""The two small fitted networks that choose how each band of a fill is shaped.
 
+Each reads every band alone, then all bands together, and then each frame of each band.
+"""
+
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from plc.model.jit import kernel
+from plc.errors import InputError
+from plc.model.jit import inner, kernel
+from plc.stream.shaping import features
+from plc.stream.shaping.mixing import PARTS
 
-WEIGHTS = Path(__file__).with_name("weights.npz")
+SHIPPED = Path(__file__).with_name("weights.npz")
+ONE_SIDED, TWO_SIDED = NAMES = ("one_sided", "two_sided")
+GROUP_BANDS, GROUPS = 4, 3  # the bands are pooled in fours, and the last group takes the rest
+_WIDE, _NARROW = 64, 32  # whole multiples of 32 leave the loops no slow scalar tail
+# Each layer's inputs and outputs. It is stored as a matrix with its bias as one more row.
+LAYERS = (
+    (features.OF_A_BAND, _WIDE),
+    (GROUPS * _WIDE, _WIDE),
+    (_WIDE, _WIDE),
+    (_WIDE, _WIDE),
+    (features.OF_A_FRAME, _WIDE),
+    (_WIDE, _NARROW),
+    (_NARROW, len(PARTS)),
+)
 
-
-def _load() -> dict[str, list[np.ndarray]]:
-    """Each stored layer, "name.depth", is its weights with its bias as one more row."""
-    perceptrons: dict[str, list[np.ndarray]] = {}
-    with np.load(WEIGHTS) as stored:
-        for key in sorted(stored):
-            layer = np.ascontiguousarray(stored[key].T, np.float32)
-            perceptrons.setdefault(key.split(".")[0], []).append(layer)
-    return perceptrons
-
-
-_PERCEPTRONS = _load()
-
-
-def run(name: str, features: np.ndarray) -> np.ndarray:
-    """From (features, cases) to (outputs, cases), with a rectifier between layers."""
-    *hidden, last = _PERCEPTRONS[name]
-    for layer in hidden:
-        features = _layer(layer, features, 0.0)
-    return _layer(last, features, -np.inf)
+Layers = tuple[np.ndarray, ...]
+Weights = dict[str, Layers]
 
 
-@kernel("f4[:, ::1](f4[:, ::1], f4[:, ::1], f4)")
-def _layer(weights: np.ndarray, x: np.ndarray, least: float) -> np.ndarray:
-    inputs, cases = x.shape
-    out = np.empty((len(weights), cases), np.float32)
-    for unit in range(len(weights)):
-        w, y = weights[unit], out[unit]
-        y[:] = w[inputs]
-        for k in range(0, inputs - 3, 4):
-            w0, w1, w2, w3 = w[k], w[k + 1], w[k + 2], w[k + 3]
-            for i in range(cases):
-                y[i] += w0 * x[k, i] + w1 * x[k + 1, i] + w2 * x[k + 2, i] + w3 * x[k + 3, i]
-        for k in range(inputs - inputs % 4, inputs):
-            w0 = w[k]
-            for i in range(cases):
-                y[i] += w0 * x[k, i]
-        for i in range(cases):
+def load(path: Path) -> Weights:
+    with np.load(path) as stored:
+        version = int(stored.get("version", 1))
+        if version != features.VERSION:
+            raise InputError(
+                f"{path} was fitted to version {version} of the features, and this engine has "
+                f"version {features.VERSION}; fit it again with python -m plc.training"
+            )
+        return {
+            name: tuple(
+                np.ascontiguousarray(stored[f"{name}.{depth}"], np.float32)
+                for depth in range(len(LAYERS))
+            )
+            for name in NAMES
+        }
+
+
+@cache
+def shipped_weights() -> Weights:
+    return load(SHIPPED)
+
+
+@inner
+def _layer(x: np.ndarray, weights: np.ndarray, added: np.ndarray, least: np.float32) -> np.ndarray:
+    """max(x @ weights + bias + added, least). The rows of `added`, if it has any, repeat."""
+    inputs, units = x.shape[1], weights.shape[1]
+    out = np.empty((len(x), units), np.float32)
+    for case in range(len(x)):
+        y = out[case]
+        for i in range(units):
+            y[i] = weights[inputs, i]
+        if len(added):
+            more = added[case % len(added)]
+            for i in range(units):
+                y[i] += more[i]
+        for k in range(0, inputs, 4):
+            x0, x1, x2, x3 = x[case, k], x[case, k + 1], x[case, k + 2], x[case, k + 3]
+            for i in range(units):
+                near = x0 * weights[k, i] + x1 * weights[k + 1, i]
+                y[i] += near + x2 * weights[k + 2, i] + x3 * weights[k + 3, i]
+        for i in range(units):
             y[i] = y[i] if y[i] > least else least
     return out
+
+
+@kernel(f"f4[:, ::1](UniTuple(f4[:, ::1], {len(LAYERS)}), f4[:, ::1], f4[:, ::1])")
+def run(layers: Layers, of_bands: np.ndarray, of_frames: np.ndarray) -> np.ndarray:
+    """(frames * bands, parts), for a sigmoid to bring between 0 and 1."""
+    nothing, rectified, linear = of_bands[:0], np.float32(0), np.float32(-np.inf)
+    alone = _layer(of_bands, layers[0], nothing, rectified)
+    pooled = np.zeros((1, GROUPS * _WIDE), np.float32)
+    for band in range(len(alone)):
+        group = min(band // GROUP_BANDS, GROUPS - 1)
+        members = GROUP_BANDS if group < GROUPS - 1 else len(alone) - group * GROUP_BANDS
+        for i in range(_WIDE):
+            pooled[0, group * _WIDE + i] += alone[band, i] / np.float32(members)
+    together = _layer(alone, layers[2], _layer(pooled, layers[1], nothing, linear), rectified)
+    frames = _layer(of_frames, layers[4], _layer(together, layers[3], nothing, linear), rectified)
+    return _layer(_layer(frames, layers[5], nothing, rectified), layers[6], nothing, linear)

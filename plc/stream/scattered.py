@@ -1,0 +1,65 @@
+"""The posterior of a short gap among many others, from received samples alone.
+
+Elsewhere the engine takes its earlier fills for the truth. Where they are a few samples apart,
+each would build on the last, and their errors would grow without bound.
+"""
+
+import numpy as np
+
+from plc.model import fourier
+from plc.model.jit import kernel
+from plc.model.vectors import dot
+from plc.stream.context import GapContext
+from plc.stream.profile import peaked_window
+
+_NEIGHBOURS, _REACH = 24, 256  # received samples on each side, and how far off they may lie
+_PAST_S, _FFT_SIZE = 0.04, 4096  # the past that gives the covariance; at most half the FFT
+_NOISE = 1e-6  # of the power: the received samples are not held to be exact
+# Regular loss cannot tell a low tone from its mirror image. So the spectrum is tilted towards the
+# low, by up to this much where all of the past is our own fills.
+_TILT = 1 + 0.99 * np.cos(np.linspace(0, np.pi, _FFT_SIZE // 2 + 1))
+
+
+def covariance(context: GapContext) -> np.ndarray:
+    """The past's autocorrelation, 1 at lag 0."""
+    past = context.past[:, -min(round(_PAST_S * context.rate), _FFT_SIZE // 2) :]
+    tables = fourier.tables_for(_FFT_SIZE)
+    power = fourier.power(past, peaked_window(past.shape[1], 0.7) ** 2, tables)
+    lags = fourier.inverse((power * _TILT**context.lost_share).astype(complex), tables)[
+        : _FFT_SIZE // 2
+    ]
+    return lags / (lags[0] + 1e-30)
+
+
+def interpolated(lags: np.ndarray, context: GapContext, later: np.ndarray) -> np.ndarray:
+    """The gap as (channels, samples). `later` (samples, channels) follows it, with NaN if lost."""
+    lost = context.ring.lost.take(
+        np.arange(context.position - _REACH, context.position), mode="wrap"
+    )
+    before = np.flatnonzero(~lost)[-_NEIGHBOURS:] - _REACH
+    after = np.flatnonzero(np.isfinite(later[:_REACH]).all(axis=1))[:_NEIGHBOURS]
+    ahead = (later[after] - context.offset).T.clip(-context.scale, context.scale) / context.scale
+    known = np.hstack([context.past[:, before], ahead])
+    return _mean(lags, np.concatenate([before, context.gap + after]), known, context.gap)
+
+
+@kernel("f8[:, ::1](f8[::1], i8[::1], f8[:, :], i8)")
+def _mean(lags: np.ndarray, times: np.ndarray, known: np.ndarray, gap: int) -> np.ndarray:
+    """S[gap, known] inv(S[known, known]) x for x (channels, times), by Cholesky's factor L."""
+    count = len(times)
+    L, fill = np.zeros((count, count)), np.zeros((len(known), gap))
+    for i in range(count):
+        for j in range(i + 1):
+            rest = lags[times[i] - times[j]] - dot(L[i, :j], L[j])
+            L[i, j] = rest / L[j, j] if j < i else np.sqrt(max(rest, 0.0) + _NOISE)
+    for channel in range(len(known)):
+        x = known[channel].copy()
+        for i in range(count):
+            x[i] = (x[i] - dot(L[i, :i], x)) / L[i, i]
+        for i in range(count - 1, -1, -1):
+            x[i] /= L[i, i]
+            for j in range(i):
+                x[j] -= L[i, j] * x[i]
+            for t in range(gap):
+                fill[channel, t] += lags[abs(t - times[i])] * x[i]
+    return fill
