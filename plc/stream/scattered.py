@@ -14,7 +14,9 @@ from plc.stream.profile import peaked_window
 
 _NEIGHBOURS, _REACH = 24, 256  # received samples on each side, and how far off they may lie
 _PAST_S, _FFT_SIZE = 0.04, 4096  # the past that gives the covariance; at most half the FFT
-_NOISE = 1e-6  # of the power: the received samples are not held to be exact
+# Received samples are taken to hold this share of noise, times the gap's length squared. Less is
+# more exact, and carries their slope further into a long gap.
+_NOISE = 2e-6
 # Regular loss cannot tell a low tone from its mirror image. So the spectrum is tilted towards the
 # low, by up to this much where all of the past is our own fills.
 _TILT = 1 + 0.99 * np.cos(np.linspace(0, np.pi, _FFT_SIZE // 2 + 1))
@@ -51,7 +53,7 @@ def _mean(lags: np.ndarray, times: np.ndarray, known: np.ndarray, gap: int) -> n
     for i in range(count):
         for j in range(i + 1):
             rest = lags[times[i] - times[j]] - dot(L[i, :j], L[j])
-            L[i, j] = rest / L[j, j] if j < i else np.sqrt(max(rest, 0.0) + _NOISE)
+            L[i, j] = rest / L[j, j] if j < i else np.sqrt(max(rest, 0.0) + _NOISE * gap * gap)
     for channel in range(len(known)):
         x = known[channel].copy()
         for i in range(count):

@@ -80,7 +80,7 @@ def _frame(rate: int, frame_s: float) -> int:
 
 
 def _spectra(x: torch.Tensor, rate: int, frame_s: float) -> torch.Tensor:
-    """(examples, frames, 2 bins): squared real and imaginary parts, which add up to each frame's mean square."""
+    """(examples, frames, 2 bins) squared real and imaginary parts. They sum to the mean square."""
     frame = _frame(rate, frame_s)
     window = torch.hann_window(frame) * (16 / 3) ** 0.5 / frame
     halves = x[:, : x.shape[1] // (frame // 2) * (frame // 2)].unflatten(1, (-1, frame // 2))
