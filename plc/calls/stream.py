@@ -15,7 +15,7 @@ from transports.packet import AudioFormat, Message, wrapped_difference
 from transports.rtp.dialogs import Session
 from transports.rtp.events import EVENT_BYTES, KeyPresses
 from transports.rtp.header import RtpPacket
-from transports.rtp.payloads import EVENT, NOISE, PayloadMap
+from transports.rtp.payloads import EVENT, NOISE, PayloadMap, payload_type_of
 
 _CONFIRMING_PACKETS, _MAX_SUSPECTS = 8, 4
 _UNJUDGED_PACKETS = 2  # may pass before a stream is seen to be encrypted
@@ -28,7 +28,12 @@ _PACE_TOLERANCE, _TIMED_S = 0.25, 2.0
 
 def audio_clocks(payloads: PayloadMap) -> dict[int, int]:
     """The RTP clock of each type but keys and comfort noise, which follow the audio's."""
-    return {n: kind.sample_rate for n, kind in payloads.items() if kind.name not in (EVENT, NOISE)}
+    # Some phones describe G.722 by its sample rate, which is twice its clock.
+    return {
+        number: (payload_type_of(kind.format) if kind.format else kind).sample_rate
+        for number, kind in payloads.items()
+        if kind.name not in (EVENT, NOISE)
+    }
 
 
 class Stream(CapturedStream):

@@ -17,6 +17,7 @@ from transports.packet import AudioFormat
 
 CODECS = {
     "9 G722/8000": (AudioFormat(16_000, 1, "g722"), 160),
+    "9 G722/16000": (AudioFormat(16_000, 1, "g722"), 160),
     "111 opus/48000/2": (AudioFormat(48_000, 2, "opus"), 960),
 }
 
@@ -33,6 +34,7 @@ def test_packets_are_decoded_in_the_order_of_sending_and_a_loss_is_repaired(rtpm
     del packets[70]
     audio, [stream] = recorded(setup("one", sdp(ALICE, rtpmap), sdp(BOB, rtpmap)) + packets)
     assert audio.shape == (len(sent), 1) and stream["concealed_samples"] == size
+    assert stream["mean_jitter_ms"] == pytest.approx(stream["max_jitter_ms"] / 98, rel=0.01)
     np.testing.assert_allclose(audio[: 70 * size, 0], sent[: 70 * size], atol=2**-15)
     number, name = rtpmap.split()
     assembler = plc.Assembler(*form[:2], payload_types={int(number): name})
