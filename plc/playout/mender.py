@@ -146,7 +146,7 @@ class _Listener:
         for payload in later:
             if sum(map(len, pieces)) < FUTURE_S * self.format.sample_rate:
                 pieces.append(trial.decode(payload))
-        return np.concatenate(pieces)[trial.spoilt_samples :]
+        return trial.future_gain * np.concatenate(pieces)[trial.spoilt_samples :]
 
     def _keep(self, audio: np.ndarray) -> None:
         most = round(_RECENT_S * self.format.sample_rate)

@@ -44,6 +44,7 @@ class StatefulCodec(Codec):
     stateful = True
     delay_samples: int  # from the encoder's input to the decoder's output
     spoilt_samples: int  # after a hole, however well that was filled
+    future_gain = 1.0  # makes up for what the audio after a guessed hole lacks in level
 
     @abstractmethod
     def copy(self) -> Self:

@@ -23,7 +23,9 @@ _SILK_RATE_HZ = 16_000
 _BITS_A_CHANNEL_S = {True: 32_000, False: 64_000}  # what we send, for speech and for wider audio
 # A stand-in is coded so finely that the decoder ends up with our fill, and not a likeness of it.
 _STAND_IN_BITS_A_CHANNEL_S, _STAND_IN_COMPLEXITY = 64_000, 1
-_PRIMING_S = 0.04
+_PRIMING_S, _SPOILT_S = 0.04, 0.005
+# A guess fades, and SILK builds the next packet's pitch pulses on it, so both come out too quiet.
+_GUESS_GAIN, _FUTURE_GAIN = 1.2, 1.25
 _TREBLE_PACKETS = 4  # after which a new decoder has the levels of a hybrid stream's upper band
 
 
@@ -35,6 +37,8 @@ def _speech_flags(payload: bytes) -> int:
 class Opus(StatefulCodec):
     """It decodes any stream to the rate and the channels of its own format."""
 
+    future_gain = _FUTURE_GAIN
+
     def __init__(self, form: AudioFormat) -> None:
         if form.sample_rate not in libopus.RATES_HZ or form.channels > 2:
             raise TransportError("Opus has 1 or 2 channels at 8, 12, 16, 24 or 48 kHz; convert it")
@@ -42,7 +46,7 @@ class Opus(StatefulCodec):
         self._library = libopus.system_libopus()
         self.clock_hz, self._ticks_a_sample = CLOCK_HZ, CLOCK_HZ // form.sample_rate
         self.delay_samples = 312 // self._ticks_a_sample
-        self.spoilt_samples = round(0.004 * form.sample_rate)
+        self.spoilt_samples = round(_SPOILT_S * form.sample_rate)
         self._latest: tuple[bytes, ...] = (bytes([_FIRST_CELT << 3]),)  # that were decoded
 
     @cached_property
@@ -111,7 +115,7 @@ class Opus(StatefulCodec):
         # At our rate only the SILK layer is heard, so a hybrid stream's guess needs no other.
         is_hybrid = following[0] >> 3 >= _FIRST_HYBRID
         like = bytes([_FIRST_HYBRID - 1 << 3]) if is_hybrid else following
-        return super().after_hole(past, guess, sizes, like)
+        return super().after_hole(past, _GUESS_GAIN * guess, sizes, like)
 
     def stand_ins(
         self,
