@@ -4,6 +4,7 @@ import argparse
 import sys
 
 from plc.errors import InputError
+from plc.relay.report import terminal
 
 MIN_PACKET_MS, MAX_PACKET_MS = 1.0, 200.0
 DEFAULT_LOSS = 0.1
@@ -98,6 +99,6 @@ def words(text: str, flag: str) -> list[str]:
 
 def printable(text: str) -> str:
     """`text` without what a terminal would act on or fail to encode, such as odd file names."""
-    text = "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
+    text = terminal.printable(text, kept="\n")
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, "replace").decode(encoding)

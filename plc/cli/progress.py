@@ -5,6 +5,8 @@ import sys
 import time
 from typing import Self
 
+from plc.relay.report.terminal import printable
+
 _REDRAW_S = 0.1
 _BAR_CELLS = 30
 
@@ -14,7 +16,7 @@ class Progress:
 
     def __init__(self, total: float, label: str) -> None:
         self._total, self._done = total, 0.0
-        self._label = "".join(letter if letter.isprintable() else "?" for letter in label)
+        self._label = printable(label)
         self._stream = sys.stderr
         self._shown = self._stream is not None and self._stream.isatty()
         self._started_s = self._drawn_s = time.monotonic()

@@ -33,7 +33,7 @@ class Point(NamedTuple):
 
 
 def arrivals(path: Path) -> list[tuple[float, plc.Packet]]:
-    """The capture's packets. Opus cannot be decoded, so G.711 speech takes its place in time."""
+    """The capture's packets. Only their times matter, so G.711 speech stands in for the Opus."""
     speech = np.concatenate([p.audio for _, p in _read(path.parent / "linphone_pcmu_clean.pcap")])
     return _read(path, speech if "opus" in path.name else None)
 

@@ -38,6 +38,7 @@ class Scheduler:
         self._config, self._make_sinks = config, make_sinks
         self._retire, self._notify = retire, notify
         self._outputs = range(len(make_sinks))
+        self._open_calls = [0] * len(make_sinks)
         self._ended_outputs: set[int] = set()
         self._calls: dict[_Key, Call] = {}
         self._failed: dict[_Key, float] = {}  # when their senders were last heard
@@ -126,10 +127,11 @@ class Scheduler:
             self._dropped["unsent"] += 1
             return None
         self._failed.pop(key, None)
-        if sum(each == output for _, each in self._calls) >= self._config.max_streams:
+        if self._open_calls[output] >= self._config.max_streams:
             if not output:
                 self._refusals.add(message)
             return None
+        self._open_calls[output] += 1
         retire = partial(self._retire_from, output)
         self._calls[key] = Call(self._config, self._make_sinks[output](), retire, self._notify)
         return self._calls[key]
@@ -149,6 +151,7 @@ class Scheduler:
 
     def _forget(self, key: _Key) -> None:
         call = self._calls.pop(key)
+        self._open_calls[key[1]] -= 1
         self._booked.pop(key, None)
         self._dropped["other_sender"] += call.switch.ignored * (not key[1])
 

@@ -9,6 +9,8 @@ from collections import deque
 from contextlib import suppress
 from typing import Any
 
+from plc.relay.report.terminal import printable
+
 STATUS_VERSION = 1
 _CLEAR_LINE = "\r\x1b[K"
 _QUEUED_LINES = 10_000  # a proxy that stops writes a line for each of its calls at once
@@ -72,9 +74,8 @@ class Status:
     def _queue(self, event: str, message: str, fields: dict[str, Any], ending: str) -> None:
         self._lost_lines += len(self._lines) == _QUEUED_LINES
         if self._terminal:
-            shown = "".join(letter if letter.isprintable() else "?" for letter in message)
             width = None if ending else (os.get_terminal_size(2).columns or 80) - 1
-            self._lines.append(_CLEAR_LINE + shown[:width] + ending)
+            self._lines.append(_CLEAR_LINE + printable(message)[:width] + ending)
         else:
             head = {"version": STATUS_VERSION, "event": event, "time": round(time.time(), 3)}
             self._lines.append(json.dumps(head | {"message": message} | fields) + "\n")
