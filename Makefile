@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Many tests wait for real time, so more of them run at once than there are cores.
+JOBS ?= 4
 
 .PHONY: demo test lint
 
@@ -8,7 +10,7 @@ demo: $(VENV)/.installed-test
 	$(BIN)/plc demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
