@@ -159,7 +159,9 @@ class Engine:
 
     def _is_short(self, stop: int) -> bool:
         settings = self._settings
-        allowed = settings.first_guess and settings.quality != "high"
+        allowed = (
+            settings.first_guess and settings.quality != "high" and settings.iterations is None
+        )
         return allowed and stop - self._gap_start <= self.history.profile.short_gap
 
     def _plan(self, start: int, stop: int, future: np.ndarray, hurry: bool) -> Plan:
@@ -176,10 +178,10 @@ class Engine:
         if gap and recent and fitted and fitted.predictor is not None:
             context = self._context(start, gap, future)
             return ReusedPlan(context, fitted.predictor, profile.conditioned)
+        context = self._context(start, gap, future, brief=False)
         if self._is_short(stop):
-            self._fitted = ShortPlan(self._context(start, gap, future), profile)
+            self._fitted = ShortPlan(context, self.history.models()[0], self._settings)
         else:
-            context = self._context(start, gap, future, brief=False)
             self._fitted = ModelPlan(context, self.history, self._settings, self._weights)
         return self._fitted
 

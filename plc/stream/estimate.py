@@ -6,10 +6,9 @@ import numpy as np
 
 from plc.model import ar, bridge, pitch
 from plc.model.vectors import mixed
-from plc.stream import draw
 from plc.stream.context import GapContext
+from plc.stream.prior import Prior
 from plc.stream.profile import Profile
-from plc.stream.repeats import Repeats
 from plc.stream.settings import Settings
 from plc.stream.sliding import SlidingModel
 
@@ -84,6 +83,7 @@ class TwoSided:
         gap = context.gap
         anchors = (0, gap) if final and profile.timing.anchors == 2 else (gap // 2,)
         conditioned = profile.conditioned if final else profile.early_conditioned
+        order = profile.order if final else profile.early_order
         parts = (context.past[:, -profile.frame :], estimate.posterior, self._beyond)
         known = np.concatenate(parts, axis=1)
         # Running on past the future lets the window's taper fall on a guess, not on data.
@@ -98,8 +98,8 @@ class TwoSided:
             if final and profile.timing.memory_s:
                 fills.append(self._with_memory(frame, reach))
             else:
-                v = _model_update(self._model, self._settings, frame, profile.timing.wary)
-                estimate.predictor = bridge.predictor(v, profile.order, profile.tables)
+                v = model_update(self._model, self._settings, frame, profile.timing.wary)
+                estimate.predictor = bridge.predictor(v, order, profile.tables)
                 fills.append(posterior_mean(estimate.predictor, context, conditioned))
         estimate.posterior = mixed(fills[0], fills[1], 0.0, 1.0) if fills[1:] else fills[0]
 
@@ -107,7 +107,7 @@ class TwoSided:
         context, gap = self._context, self._context.gap
         future = context.future[:, : self._profile.conditioned]
         span = gap + future.shape[1]
-        prior = _Prior(self._model, self._settings, context, frame, reach, span)
+        prior = Prior(self._model, self._settings, context, frame, reach, span)
         self.estimate.predictor = prior.predictor
         y = prior.mean(0, span)
         rest = _bridged(
@@ -127,7 +127,7 @@ class OneSided:
         if settings.first_guess:
             self._burg = _burg(profile, past, profile.guess_order)
         self._iterated = profile.timing.iterations > 0
-        self._prior: _Prior | None = None
+        self._prior: Prior | None = None
         self._rest = empty = past[:, :0]  # the posterior less the prior's mean
         self.estimate = Estimate(empty, empty, self._burg)
         if not self._iterated:
@@ -136,10 +136,10 @@ class OneSided:
         seed = self._first_guess(profile.lead)
         frame = np.concatenate([past[:, profile.lead - profile.frame :], seed], axis=1)
         if profile.timing.memory_s:
-            self._prior = _Prior(model, settings, context, frame, profile.lead, profile.order)
+            self._prior = Prior(model, settings, context, frame, profile.lead, profile.order)
             self.estimate.predictor = self._prior.predictor
         else:
-            v = _model_update(model, settings, frame, wary=True)  # no future will correct it
+            v = model_update(model, settings, frame, wary=True)  # no future will correct it
             self.estimate.predictor = bridge.predictor(v, profile.order, profile.tables)
 
     def up_to(self, samples: int) -> Estimate:
@@ -178,45 +178,6 @@ class OneSided:
             estimate.voicing, estimate.period = (period.similarity, 0.0), period.samples
 
 
-class _Prior:
-    """The last model update in steady audio, which draws on the long memory.
-
-    It gives a predictor, a mean from repeats, the past less that mean, and a draw's innovations.
-    """
-
-    def __init__(
-        self,
-        model: SlidingModel,
-        settings: Settings,
-        context: GapContext,
-        frame: np.ndarray,
-        reach: int,
-        span: int,
-    ) -> None:
-        profile = model.profile
-        v, alike = model.remember(frame) if settings.nmf else (model.own_variance(frame), _NONE)
-        self.predictor = bridge.predictor(v, profile.order, profile.tables)
-        self._repeats = Repeats(context, profile, frame, v, reach, alike)
-        before = draw.past_needed(profile.order, context.rate)
-        y = self._repeats.audio(-before, span)
-        self.rest, self._mean = context.past[:, -before:] - y[:, :before], y[:, before:]
-        self._innovations = None
-        if settings.blend:
-            seed = context.position
-            self._innovations = draw.Innovations(self.predictor, self.rest, context.rate, seed)
-
-    def mean(self, start: int, stop: int) -> np.ndarray:
-        if stop <= self._mean.shape[1]:
-            return self._mean[:, start:stop]
-        return self._repeats.audio(start, stop)
-
-    def drive(self, start: int, stop: int) -> np.ndarray:
-        return self._innovations.between(start, stop) if self._innovations else self.rest[:0]
-
-
-_NONE = np.zeros(0, np.int64)
-
-
 def _extended(
     past: np.ndarray,
     so_far: np.ndarray,
@@ -232,7 +193,7 @@ def _extended(
     return np.concatenate([so_far, bridge.driven(a, recent, more, drive)], axis=1)
 
 
-def _model_update(
+def model_update(
     model: SlidingModel, settings: Settings, frame: np.ndarray, wary: bool
 ) -> np.ndarray:
     return model.variance(frame, wary) if settings.nmf else model.own_variance(frame)

@@ -9,13 +9,17 @@ from plc.model import ar, bridge
 from plc.stream import estimate, guard
 from plc.stream.context import GapContext
 from plc.stream.history import History
-from plc.stream.profile import Profile
 from plc.stream.settings import Settings
 from plc.stream.shaping.bands import HOPS_A_FRAME, bands_for
 from plc.stream.shaping.perceptron import Weights
 from plc.stream.shaping.shaper import Shaper
+from plc.stream.sliding import SlidingModel
 
 _FADE_FROM_S, _SILENT_FROM_S = 0.25, 0.85  # of a long loss
+_SHORT_CONTEXT, _SHORT_GUESS_SHARE = (
+    4,
+    0.3,
+)  # spans that a short gap's guess is fitted to; its share
 _FALLBACK_ORDER_S, _FALLBACK_MOST_ORDER, _FALLBACK_CONTEXT = 0.012, 192, 4
 # How long a draw holds, and then how fast it decays. Longer keeps the level, and drones when wrong.
 _DRAW_HOLD_S, _DRAW_LIFE_S = 0.12, 0.25
@@ -133,35 +137,53 @@ class ReusedPlan(ReadyPlan):
         self.predictor = predictor
 
 
-class BurgPlan(Plan):
-    """One Burg predictor alone. Over a few milliseconds, the model does no better."""
+class ShortPlan(Plan):
+    """For a gap so short that the next packet will not wait for more work.
 
-    def __init__(self, context: GapContext, order: int, spans: float) -> None:
+    It takes one AM iteration and no long memory, and averages the result with its first guess.
+    """
+
+    chunk_hops = 1
+
+    def __init__(self, context: GapContext, model: SlidingModel, settings: Settings) -> None:
         super().__init__(context)
-        self._recent = context.past[:, -round(spans * order) :]
+        profile, order = model.profile, model.profile.short_order
+        past = context.past[:, -profile.frame :]
+        burg = ar.burg(past[:, -_SHORT_CONTEXT * order :], order)
+        known = past
+        if context.gap:
+            self._guess = estimate.posterior_mean(burg, context, profile.short_gap)
+            known = np.hstack([past, self._guess, context.future[:, : profile.short_gap]])
+        unknown = max(0, profile.tail + profile.frame - known.shape[1])
+        known = np.hstack([known, bridge.run_on(burg, known, unknown)])
+        if not context.gap:
+            self._guess = known[:, profile.frame :]
+        v = estimate.model_update(model, settings, known[:, -profile.frame :], profile.timing.wary)
+        self.predictor = self._a = bridge.predictor(v, profile.order, profile.tables)
+        self._conditioned, self._share = profile.short_gap, _SHORT_GUESS_SHARE * settings.blend
+
+    def _make(self, start: int, stop: int) -> np.ndarray:
+        if self.context.gap:
+            fill = estimate.posterior_mean(self._a, self.context, self._conditioned)
+        else:
+            fill = bridge.run_on(self._a, self.context.past, stop)
+        guess = self._guess[:, :stop]
+        fill[:, : guess.shape[1]] += self._share * (guess - fill[:, : guess.shape[1]])
+        return fill[:, start:]
+
+
+class FallbackPlan(Plan):
+    """A short Burg predictor alone, for a caller that is running late."""
+
+    def __init__(self, context: GapContext) -> None:
+        super().__init__(context)
+        order = min(round(_FALLBACK_ORDER_S * context.rate), _FALLBACK_MOST_ORDER)
+        self._recent = context.past[:, -_FALLBACK_CONTEXT * order :]
         self._burg = ar.burg(self._recent, order)
 
     def _make(self, start: int, stop: int) -> np.ndarray:
         if self.context.gap:
             return estimate.posterior_mean(self._burg, self.context, len(self._burg) // 2)
         chunk = bridge.run_on(self._burg, self._recent, stop - start)
-        self._recent = np.hstack([self._recent[:, -len(self._burg) :], chunk])
+        self._recent = chunk
         return chunk * self._dying(start, stop)
-
-
-class ShortPlan(BurgPlan):
-    """For a gap so short that the next packet will not wait for more work."""
-
-    chunk_hops = 1
-
-    def __init__(self, context: GapContext, profile: Profile) -> None:
-        super().__init__(context, profile.short_order, profile.timing.guess_context)
-        self.predictor = self._burg
-
-
-class FallbackPlan(BurgPlan):
-    """For a caller that is running late."""
-
-    def __init__(self, context: GapContext) -> None:
-        order = min(round(_FALLBACK_ORDER_S * context.rate), _FALLBACK_MOST_ORDER)
-        super().__init__(context, order, _FALLBACK_CONTEXT)

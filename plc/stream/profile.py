@@ -21,6 +21,7 @@ class Timing:
     peak: float  # where in the frame its window peaks; late favours the newest audio
     hop_ms: float  # between updates of the sliding model; trades CPU for freshness
     order_ms: float  # the span of the predictor that carries the model's covariance
+    early_order_ms: float  # the same before the last iteration
     guess_ms: float  # the span of the first guess's Burg predictor, with no future
     bridge_guess_ms: float  # and with one, when the iterations do more of the work
     guess_context: float  # audio that it is fitted to, in spans
@@ -40,6 +41,7 @@ CHANGING = Timing(
     peak=0.5,
     hop_ms=40,
     order_ms=20,
+    early_order_ms=20,
     guess_ms=16,
     bridge_guess_ms=8,
     guess_context=2.5,
@@ -58,11 +60,12 @@ STEADY = Timing(
     peak=0.7,
     hop_ms=96,
     order_ms=32,
-    guess_ms=24,
+    early_order_ms=16,
+    guess_ms=15,
     bridge_guess_ms=12,
-    guess_context=4,
+    guess_context=5,
     conditioned_ms=12,
-    early_conditioned_ms=6,
+    early_conditioned_ms=4,
     lead_ms=60,
     wary=False,
     iterations=2,
@@ -77,8 +80,8 @@ _OTHER_SPANS: dict[bool, tuple[dict[str, Any], ...]] = {
 }
 _CROP = 0.9  # a frame is cut by up to a tenth, where that halves its FFT
 _DETAIL_HZ, _POOLED_BINS = 4000, 16  # above this, the model takes so many bins as one
-# A gap this short gets one Burg predictor, of an order that its packet has the time for.
-_SHORT_MS, _MAX_SHORT_ORDER = 4, 640
+# A gap this short gets one iteration, from a guess of an order that its packet has the time for.
+_SHORT_MS, _MAX_SHORT_ORDER = 5.5, 640
 _BRIDGED_MS = 80  # a future further off than this says little about the present
 
 
@@ -98,6 +101,7 @@ class Profile:
         self.window = peaked_window(self.frame, timing.peak) ** (2 if timing.peak > 0.5 else 1)
         self.tail = round((1 - timing.peak) * self.frame)
         self.hop = samples(timing.hop_ms)
+        self.early_order = min(samples(timing.early_order_ms), self.order)
         self.guess_order = min(samples(timing.guess_ms), _MAX_GUESS_ORDER)
         self.bridge_guess_order = min(samples(timing.bridge_guess_ms), _MAX_GUESS_ORDER)
         self.conditioned = min(samples(timing.conditioned_ms), _MAX_CONDITIONED)

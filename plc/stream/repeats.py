@@ -10,15 +10,13 @@ from functools import lru_cache
 import numpy as np
 
 from plc.model import fourier
-from plc.model.jit import inner, kernel
-from plc.model.vectors import add_correlation, copy, dot
+from plc.model.jit import kernel
+from plc.model.vectors import copy, dot
 from plc.stream import ring as rings
 from plc.stream.context import GapContext
+from plc.stream.lag_search import best_lags
 from plc.stream.profile import Profile
 
-_SEARCHED, _USED = 12, 4  # frames and passages; more gain little, and cost in proportion
-_MATCHED_S = 0.05  # of the audio before the gap, on which a lag is judged
-_COARSE_HZ = 2750  # the rate at which lags are first searched
 _WARP_HZ, _BAND_STEP = 200, 0.9  # bands are even in log(f + 200 Hz)
 _WHITENING = 0.7  # 1 lets every bin count alike, and 0 only the loudest
 _RIDGE, _RIDGE_BINS = 0.03, 2.0  # shrinks the weights, the more in a band with few bins
@@ -40,27 +38,11 @@ class Repeats:
         `alike` holds the positions at which the frames that resemble it ended.
         """
         self._context, self._margin = context, round(_MARGIN_S * context.rate)
-        ring, position, rate = context.ring, context.position, context.rate
-        before, step = round(_MATCHED_S * rate), round(rate / _COARSE_HZ)
         shortest = max(reach, context.gap + profile.conditioned) + self._margin
-        longest = position - max(0, ring.end - ring.capacity) - profile.frame
-        self._lags = _best_lags(
-            ring.audio,
-            position,
-            position + reach - alike[:_SEARCHED],
-            profile.hop * 5 // 9,
-            shortest,
-            longest,
-            before,
-            context.gap,
-            min(context.future.shape[1], profile.conditioned),
-            context.past,
-            context.future,
-            step,
-        )
+        self._lags = best_lags(context, profile, context.position + reach - alike, shortest)
         if len(self._lags):
             passages = self._passages(reach - profile.frame, reach)
-            places = _places(rate, len(v))
+            places = _places(context.rate, len(v))
             gram = _gram(passages, frame, v, profile.window, profile.tables, places)
             used = len(self._lags)
             bins = np.bincount((places + 0.5).astype(int), minlength=len(gram))
@@ -92,78 +74,6 @@ class Repeats:
 def _places(rate: int, bins: int) -> np.ndarray:
     """A bin at place 2.25 belongs three quarters to band 2, and a quarter to band 3."""
     return np.log1p(np.linspace(0, rate / 2, bins) / _WARP_HZ) / _BAND_STEP
-
-
-@inner
-def _coarse(x: np.ndarray, step: int) -> np.ndarray:
-    """The channels' sum at a lower rate, as differences so that bass does not drown the rest."""
-    out = np.zeros(x.shape[1] // step)
-    for channel in range(len(x)):
-        for i in range(len(out)):
-            part = x[channel, i * step :]
-            for t in range(step):
-                out[i] += part[t]
-    for i in range(len(out) - 1):
-        out[i] = out[i + 1] - out[i]
-    return out[: max(0, len(out) - 1)]
-
-
-@kernel("i8[::1](f4[:, ::1], i8, i8[::1], i8, i8, i8, i8, i8, i8, f8[:, ::1], f8[:, ::1], i8)")
-def _best_lags(
-    held: np.ndarray,
-    position: int,
-    near: np.ndarray,
-    within: int,
-    shortest: int,
-    longest: int,
-    before: int,
-    gap: int,
-    after: int,
-    past: np.ndarray,
-    future: np.ndarray,
-    step: int,
-) -> np.ndarray:
-    """The best lag `within` reach of each lag in `near`, and then the best few of those."""
-    before, skipped = before // step * step, -gap % step
-    recent = past[:, past.shape[1] - before :].copy()
-    left, right = (
-        _coarse(recent, step),
-        _coarse(future[:, skipped : max(skipped, after)].copy(), step),
-    )
-    to_right = (before + gap + skipped) // step
-    lags, scores = np.zeros(len(near), np.int64), np.zeros(len(near))
-    for n in range(len(near)):
-        most, least = min(near[n] + within, longest - step), max(near[n] - within, shortest + step)
-        count = (most - least) // step
-        if count < 1:
-            continue
-        size = (count + to_right + len(right) + 1) * step
-        x, match = (
-            _coarse(rings.read(held, position - most - before + size, size), step),
-            np.zeros(count),
-        )
-        add_correlation(x, left, match)
-        add_correlation(x[to_right:], right, match)
-        energy = np.full(len(x) + 1, 0.0)
-        for i in range(len(x)):
-            energy[i + 1] = energy[i] + x[i] * x[i]
-        for i in range(count):
-            power = energy[i + len(left)] - energy[i] + 1e-9 * energy[-1] + 1e-300
-            power += energy[i + to_right + len(right)] - energy[i + to_right]
-            if match[i] > scores[n] * np.sqrt(power):
-                lags[n], scores[n] = most - i * step, match[i] / np.sqrt(power)
-    best, found = np.empty(_USED, np.int64), 0
-    while found < _USED and len(near) and scores.max() > 0:
-        lag, match = lags[scores.argmax()], np.zeros(2 * step)
-        for n in range(len(near)):
-            if abs(lags[n] - lag) <= step:
-                scores[n] = 0
-        x = rings.read(held, position - lag + step, before + 2 * step)
-        for channel in range(len(x)):
-            for i in range(len(match)):
-                match[i] += dot(recent[channel], x[channel, i:])
-        best[found], found = lag + step - match.argmax(), found + 1
-    return best[:found]
 
 
 @kernel("f8[:, :, ::1](f4[:, ::1], i8, i8[::1], i8, i8, i8, f8[::1], f8)")

@@ -18,7 +18,7 @@ from scipy.signal import resample_poly
 
 import plc
 
-ROUNDS = 3
+ROUNDS = 2
 
 
 def holes(corpus):

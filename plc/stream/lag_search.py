@@ -1,0 +1,102 @@
+"""Finds how long ago the audio around a gap was heard before, to the sample."""
+
+import numpy as np
+
+from plc.model.jit import inner, kernel
+from plc.model.vectors import add_correlation, dot
+from plc.stream import ring as rings
+from plc.stream.context import GapContext
+from plc.stream.profile import Profile
+
+_SEARCHED, _USED = 12, 4  # frames and lags; more gain little, and cost in proportion
+_HOPS_AROUND = 5 / 9  # to each side of a frame, so that the searches of neighbours overlap
+_MATCHED_S = 0.05  # of the audio before the gap, on which a lag is judged
+_COARSE_HZ = 2750  # the rate at which lags are first searched
+
+
+def best_lags(
+    context: GapContext, profile: Profile, rough: np.ndarray, shortest: int
+) -> np.ndarray:
+    """The few lags that match best, from around the first of the `rough` ones."""
+    ring, position, rate = context.ring, context.position, context.rate
+    longest = position - max(0, ring.end - ring.capacity) - profile.frame
+    bounds = (int(_HOPS_AROUND * profile.hop), shortest, longest)
+    spans = (
+        round(_MATCHED_S * rate),
+        context.gap,
+        min(context.future.shape[1], profile.conditioned),
+    )
+    sides, step = (context.past, context.future), round(rate / _COARSE_HZ)
+    return _best_lags(ring.audio, position, rough[:_SEARCHED], *bounds, *spans, *sides, step)
+
+
+@inner
+def _coarse(x: np.ndarray, step: int) -> np.ndarray:
+    """The channels' sum at a lower rate, as differences so that bass does not drown the rest."""
+    out = np.zeros(x.shape[1] // step)
+    for channel in range(len(x)):
+        for i in range(len(out)):
+            part = x[channel, i * step :]
+            for t in range(step):
+                out[i] += part[t]
+    for i in range(len(out) - 1):
+        out[i] = out[i + 1] - out[i]
+    return out[: max(0, len(out) - 1)]
+
+
+@kernel("i8[::1](f4[:, ::1], i8, i8[::1], i8, i8, i8, i8, i8, i8, f8[:, ::1], f8[:, ::1], i8)")
+def _best_lags(
+    held: np.ndarray,
+    position: int,
+    near: np.ndarray,
+    within: int,
+    shortest: int,
+    longest: int,
+    before: int,
+    gap: int,
+    after: int,
+    past: np.ndarray,
+    future: np.ndarray,
+    step: int,
+) -> np.ndarray:
+    """The best lag `within` reach of each lag in `near`, and then the best few of those."""
+    before, skipped = before // step * step, -gap % step
+    recent = past[:, past.shape[1] - before :].copy()
+    left, right = (
+        _coarse(recent, step),
+        _coarse(future[:, skipped : max(skipped, after)].copy(), step),
+    )
+    to_right = (before + gap + skipped) // step
+    lags, scores = np.zeros(len(near), np.int64), np.zeros(len(near))
+    for n in range(len(near)):
+        most, least = min(near[n] + within, longest - step), max(near[n] - within, shortest + step)
+        count = (most - least) // step
+        if count < 1:
+            continue
+        size = (count + to_right + len(right) + 1) * step
+        x, match = (
+            _coarse(rings.read(held, position - most - before + size, size), step),
+            np.zeros(count),
+        )
+        add_correlation(x, left, match)
+        add_correlation(x[to_right:], right, match)
+        energy = np.full(len(x) + 1, 0.0)
+        for i in range(len(x)):
+            energy[i + 1] = energy[i] + x[i] * x[i]
+        for i in range(count):
+            power = energy[i + len(left)] - energy[i] + 1e-9 * energy[-1] + 1e-300
+            power += energy[i + to_right + len(right)] - energy[i + to_right]
+            if match[i] > scores[n] * np.sqrt(power):
+                lags[n], scores[n] = most - i * step, match[i] / np.sqrt(power)
+    best, found = np.empty(_USED, np.int64), 0
+    while found < _USED and len(near) and scores.max() > 0:
+        lag, match = lags[scores.argmax()], np.zeros(2 * step)
+        for n in range(len(near)):
+            if abs(lags[n] - lag) <= step:
+                scores[n] = 0
+        x = rings.read(held, position - lag + step, before + 2 * step)
+        for channel in range(len(x)):
+            for i in range(len(match)):
+                match[i] += dot(recent[channel], x[channel, i:])
+        best[found], found = lag + step - match.argmax(), found + 1
+    return best[:found]
