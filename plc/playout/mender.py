@@ -6,6 +6,8 @@ it. A fill that is encoded and fed to the decoder mends its state too. It takes 
 1. Guess at the gap from its past alone.
 2. Give that guess, encoded, to a copy of the decoder, and then the next packet: a usable future.
 3. Fill the gap from both sides, and encode that.
+
+A codec may ask for the first two steps again, with the future that they gave.
 """
 
 from collections import deque
@@ -114,17 +116,18 @@ class _Listener:
         self, sizes: list[int], like: bytes, later: Sequence[bytes], repeated: bool, hurry: bool
     ) -> list[bytes]:
         decoder, gap = self._decoder, sum(sizes)
-        wanted = gap + decoder.delay_samples
         future, aim = self._recent[:0], None
-        if later:
-            aim = decoder.after_hole(self._recent, self._guess(wanted, hurry), sizes, like)
+        for _ in range((1 if hurry else decoder.guesses) if later else 0):
+            guesser = new_concealer(self.format, self._settings)
+            guesser.process(self._recent)
+            guess = guesser.fill(self._filled(gap, future), future, hurry=hurry)
+            aim = decoder.after_hole(self._recent, self._to_encode(gap, guess, future), sizes, like)
             future = self._future(aim.copy(), later, repeated)
             if len(future) and is_burst(decoder, like, future, rms(self._recent)):
                 return []
-        filled = gap + decoder.spoilt_samples if len(future) else wanted
-        fill = self._engine.fill(max(filled - len(self._ahead), 0), future, hurry=hurry)
-        fill = np.concatenate([self._ahead, fill])
-        audio = np.concatenate([fill, future, np.zeros_like(fill)])[:wanted]
+        samples = max(self._filled(gap, future) - len(self._ahead), 0)
+        fill = np.concatenate([self._ahead, self._engine.fill(samples, future, hurry=hurry)])
+        audio = self._to_encode(gap, fill, future)
         payloads = decoder.stand_ins(self._recent, audio, sizes, like, aim)
         mended = decoder.copy()
         heard = np.concatenate([mended.decode(payload) for payload in payloads])
@@ -135,10 +138,13 @@ class _Listener:
         self._keep(heard)
         return payloads
 
-    def _guess(self, samples: int, hurry: bool) -> np.ndarray:
-        guesser = new_concealer(self.format, self._settings)
-        guesser.process(self._recent)
-        return guesser.fill(samples, hurry=hurry)
+    def _filled(self, gap: int, future: np.ndarray) -> int:
+        """A fill runs up to the future's unspoilt part, or else as far as the encoder looks."""
+        return gap + (self._decoder.spoilt_samples if len(future) else self._decoder.delay_samples)
+
+    def _to_encode(self, gap: int, fill: np.ndarray, future: np.ndarray) -> np.ndarray:
+        wanted = gap + self._decoder.delay_samples
+        return np.concatenate([fill, future, np.zeros_like(fill)])[:wanted]
 
     def _future(self, trial: StatefulCodec, later: Sequence[bytes], repeated: bool) -> np.ndarray:
         """The audio after the gap as well as it can be known, without its spoilt start."""

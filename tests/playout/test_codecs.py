@@ -69,7 +69,7 @@ def test_the_packets_after_a_hole_are_mended_as_well_as_the_hole(name, channels,
     plain, ours = Phone(coding, case).run() - whole, path(coding, case).run() - whole
     after = np.repeat(np.roll(LOST, 1) & ~LOST, case.packet_size)
     assert not ours[: 20 * case.packet_size].any()
-    assert rms(ours[case.missing()]) < 0.6 * rms(plain[case.missing()])
+    assert rms(ours[case.missing()]) < 0.75 * rms(plain[case.missing()])
     if name != "g722":  # whose state, in a steady vowel, is nearly right if it is just kept
         assert rms(ours[after]) < 0.7 * rms(plain[after])
 

@@ -1,5 +1,6 @@
 """Real senders' habits, through the relay's calls on a virtual clock."""
 
+import ctypes.util
 import random
 import struct
 
@@ -8,6 +9,7 @@ import pytest
 
 from tests.relay.rig import chord
 from tests.relay.virtual import HOME, Bench, call, datagram, steps
+from tests.support import need
 from transports.codecs import pcm
 from transports.rtp import header
 
@@ -231,3 +233,17 @@ def test_a_sender_that_is_ignored_is_mentioned():
     bench = Bench().run(call(2) + call(1, ssrc=2, start_s=0.51, address=OTHER_HOST))
     assert ["--multi" in notice for notice in bench.notices] == [True]
     assert np.isclose(len(bench.audio()), 16000, atol=160)
+
+
+def test_encrypted_opus_is_refused():
+    need(ctypes.util.find_library("opus"), "libopus0")
+    draw, played = random.Random(0), []
+    for _ in range(30):
+        sent = [(k / 50, datagram(k, k * 960, draw.randbytes(80), 111), HOME) for k in range(50)]
+        bench = Bench("--payload-type", "111=opus/48000/2").run(sent, drain_s=0.2)
+        played.append(
+            sum(each["packets_received"] for each in (*bench.ended, *bench.calls.active()))
+        )
+        assert "encrypted" in bench.senders.refusals[0]
+    # By chance, a sender's first packets may fit their timestamps.
+    assert played.count(0) > 20 and max(played) < 8

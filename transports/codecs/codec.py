@@ -45,6 +45,7 @@ class StatefulCodec(Codec):
     delay_samples: int  # from the encoder's input to the decoder's output
     spoilt_samples: int  # after a hole, however well that was filled
     future_gain = 1.0  # makes up for what the audio after a guessed hole lacks in level
+    guesses = 1  # at a hole before its fill; each costs about as much as the fill
 
     @abstractmethod
     def copy(self) -> Self:

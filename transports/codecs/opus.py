@@ -25,7 +25,7 @@ _BITS_A_CHANNEL_S = {True: 32_000, False: 64_000}  # what we send, for speech an
 _STAND_IN_BITS_A_CHANNEL_S, _STAND_IN_COMPLEXITY = 64_000, 1
 _PRIMING_S, _SPOILT_S = 0.04, 0.005
 # A guess fades, and SILK builds the next packet's pitch pulses on it, so both come out too quiet.
-_GUESS_GAIN, _FUTURE_GAIN = 1.2, 1.25
+_GUESS_GAIN, _FUTURE_GAIN = 1.1, 1.1
 _TREBLE_PACKETS = 4  # after which a new decoder has the levels of a hybrid stream's upper band
 
 
@@ -37,7 +37,7 @@ def _speech_flags(payload: bytes) -> int:
 class Opus(StatefulCodec):
     """It decodes any stream to the rate and the channels of its own format."""
 
-    future_gain = _FUTURE_GAIN
+    future_gain, guesses = _FUTURE_GAIN, 2
 
     def __init__(self, form: AudioFormat) -> None:
         if form.sample_rate not in libopus.RATES_HZ or form.channels > 2:

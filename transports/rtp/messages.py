@@ -107,7 +107,7 @@ class Depacketizer:
             self._watch.plain_bytes = -1
             audio = self.read(packet, arrival_s)
             return self._release_early() + audio
-        if self._watch.encrypted:
+        if self.is_encrypted:
             raise self._refusal(ENCRYPTED, "encrypted")
         if kind.name == EVENT and 0 < len(packet.payload) < EVENT_BYTES:
             raise BadPacket("a short telephone event")

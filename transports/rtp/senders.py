@@ -131,7 +131,12 @@ class Senders:
             if old is None or moved or crowded or now_s - old.heard_s >= TAKEOVER_S:
                 del self._undecided[key]
                 sender = self._admit(key, held, old)
-                messages += [each for arrival in held for each in self._deliver(sender, *arrival)]
+                found = [each for arrival in held for each in self._deliver(sender, *arrival)]
+                # Only its second packet can show that an Opus sender's first was encrypted.
+                if isinstance(sender.reader, Depacketizer) and sender.reader.is_encrypted:
+                    self.dropped["encrypted"] += len(found)
+                else:
+                    messages += found
         return messages
 
     def _deliver(self, sender: _Sender, packet: header.RtpPacket, time_s: float) -> list[Message]:
