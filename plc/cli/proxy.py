@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, contextmanager
 from ipaddress import ip_address
 from typing import TYPE_CHECKING, Any
 
-from plc.cli import network
+from plc.cli import service
 from plc.errors import InputError
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--listen", metavar="rtp://[HOST]:PORT", help="where senders reach us; * is every address")
     add("--to", metavar="rtp://HOST:PORT", help="where their streams go")
-    network.add_payload_options(group)
+    service.add_payload_options(group)
 
     add = parser.add_argument_group("in rtpengine's place, for Kamailio or OpenSIPS").add_argument
     add("--control", metavar="udp://[HOST]:PORT", help="take ng commands here (host: loopback)")
@@ -63,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-calls", type=int, default=500, metavar="N", help="refuse more (default: 500)")
     add(
         "--expire",
-        type=network.seconds,
+        type=service.seconds,
         default=60.0,
         metavar="SECONDS",
         help="end a call that is silent for this long (default: 60)",
@@ -76,7 +76,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="leave longer holes to the phone (default: 80)",
     )
     add("--quality", choices=("low", "medium", "high"), default="medium", help="higher costs CPU")
-    network.add_report_options(parser)
+    service.add_report_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
 
     config = make_config(args)
     if args.stats:  # fail now, and not after the calls
-        network.refuse_to_overwrite([args.sdp], [args.stats])
+        service.refuse_to_overwrite([args.sdp], [args.stats])
         check_writable(args.stats)
     with closing(Status(args.quiet, args.status_every)) as status, ExitStack() as stack:
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
-from plc.cli import network, options
+from plc.cli import options, service
 from plc.errors import InputError
 from transports.errors import TransportError
 
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--to", required=True, metavar="ENDPOINT", help="tcp://, ipc:// or rtp://HOST:PORT")
     add("--to-listen", action="store_true", help="listen at a ZeroMQ --to, and do not connect")
     options.add_packet_options(parser)
-    add("--stream", type=network.stream_id, metavar="ID", help="id or SSRC (default: random)")
+    add("--stream", type=service.stream_id, metavar="ID", help="id or SSRC (default: random)")
     add(
         "--wait",
         type=float,
@@ -42,8 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--reorder", type=float, default=0.0, metavar="P", help="the share to be overtaken")
     add("--duplicate", type=float, default=0.0, metavar="P", help="the share to come twice")
     add("--seed", type=int, default=0, metavar="N", help="for all of these (default: 0)")
-    network.add_format_options(parser)
-    network.add_key_options(parser)
+    service.add_format_options(parser)
+    service.add_key_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     )
     with ExitStack() as stack:
         status = stack.enter_context(closing(Status(args.quiet)))
-        raw = network.raw_format(args, source.kind == "mic")
+        raw = service.raw_format(args, source.kind == "mic")
         audio = stack.enter_context(AudioInput(source, raw, args.device))
         form = outgoing_format(converted(audio.format, None, None, args.codec), to, args.codec)
         converter = Converter(audio.format, form)
@@ -75,12 +75,12 @@ def run(args: argparse.Namespace) -> int:
             form,
             stream_id=args.stream,
             listen=args.to_listen,
-            keys=network.keys(args, [args.to_listen] if to.kind == "zeromq" else []),
+            keys=service.keys(args, [args.to_listen] if to.kind == "zeromq" else []),
             payloads=named_payloads(args.payload_type, args.sdp, to.port or None),
             notify=status.notice,
         )
         stack.enter_context(sender).check_packet_size(size)
-        stop = stack.enter_context(network.stop_on_signal())
+        stop = stack.enter_context(service.stop_on_signal())
         _get_ready(args, sender, to.kind == "rtp", status, stop)
         report = sender.send(
             converter.blocks(audio.blocks(round(size / converter.ratio)), size),
@@ -103,7 +103,7 @@ def _check(args: argparse.Namespace, kind: str) -> None:
         raise InputError("--sdp-out needs --to rtp://HOST:PORT")
     if not args.wait >= 0:
         raise InputError(f"--wait is {args.wait:g}; give 0 or more seconds")
-    network.refuse_to_overwrite([args.source, args.trace, args.sdp], [args.sdp_out])
+    service.refuse_to_overwrite([args.source, args.trace, args.sdp], [args.sdp_out])
 
 
 def _loss(

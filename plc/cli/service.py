@@ -1,4 +1,4 @@
-"""Options and signal handling that `send` and `relay` share."""
+"""Options and signal handling that the commands with sockets share."""
 
 import argparse
 import signal
