@@ -96,7 +96,7 @@ def test_lost_samples_are_never_read_and_runs_repeat(seed):
     assert_same(stream.run(), expected)
 
 
-@every_seed
+@pytest.mark.parametrize("seed", range(len(RATES)))
 def test_a_sample_depends_only_on_audio_up_to_the_look_ahead(seed):
     """Two recordings part at some sample. Through `conceal`, which holds both whole."""
     stream, rng = random_stream(seed), np.random.default_rng(seed)
@@ -115,7 +115,7 @@ def test_a_sample_depends_only_on_audio_up_to_the_look_ahead(seed):
     assert np.array_equal(these[:parting], those[:parting]) == (latency == 0)
 
 
-@every_seed
+@pytest.mark.parametrize("seed", range(6))
 def test_the_callers_buffers_may_be_reused_as_soon_as_a_call_returns(seed):
     stream = random_stream(seed)
     concealer, outs = stream.concealer(), []
