@@ -1,4 +1,4 @@
-"""Packet-loss concealment for PCM audio. The names in `__all__` are the public interface."""
+"""Packet-loss concealment for calls and music. The names in `__all__` are the public interface."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
