@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from plc.errors import InputError
+from transports.files.atomic import remove_unfinished
 
 MAX_JOBS = 256
 # Calls a function on each tuple of arguments, and yields the results in order.
@@ -57,11 +58,11 @@ def worker_pool(jobs: int) -> Iterator[Mapper]:
 
     others = set(multiprocessing.active_children())
     # Spawned, because a fork would copy the locks of BLAS and of other threads.
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
 
     def mapper(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
         with _interrupt_blocked():
-            futures = [pool.submit(_work, function, call) for call in calls]
+            futures = [pool.submit(function, *call) for call in calls]
         return (future.result() for future in futures)
 
     try:
@@ -89,9 +90,11 @@ def _interrupt_blocked() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _work(function: Callable[..., Any], call: tuple[Any, ...]) -> Any:
-    try:
-        with terminate_as_interrupt():
-            return function(*call)
-    except KeyboardInterrupt:
-        os._exit(1)  # its files are cleaned up; returning would only fetch the next call
+def _start_worker() -> None:
+    """A worker does not unwind: a callback can swallow an exception, and a second signal cut it."""
+
+    def leave(*_: object) -> None:
+        remove_unfinished()
+        os._exit(1)
+
+    signal.signal(signal.SIGTERM, leave)

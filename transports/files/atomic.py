@@ -10,6 +10,7 @@ from pathlib import Path
 from transports.errors import TransportError
 
 PathLike = str | os.PathLike[str]
+_unfinished: set[Path] = set()
 
 
 @contextmanager
@@ -30,6 +31,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     if target.exists() and not os.access(target, os.W_OK):
         raise TransportError(f"cannot write {given}: it is read-only; choose another name")
     temporary = target.with_name(f".partial-{secrets.token_hex(6)}{given.suffix[:16]}")
+    _unfinished.add(temporary)
     try:
         try:
             temporary.touch(exist_ok=False)
@@ -47,6 +49,14 @@ def replacing(path: PathLike) -> Iterator[Path]:
             raise write_failure(given, error) from error
     finally:
         if temporary.exists():
+            temporary.unlink()
+        _unfinished.discard(temporary)
+
+
+def remove_unfinished() -> None:
+    """For a process that is about to exit without unwinding."""
+    for temporary in list(_unfinished):
+        with suppress(OSError):
             temporary.unlink()
 
 
