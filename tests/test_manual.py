@@ -4,11 +4,12 @@ import os
 import re
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, need_module
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -66,3 +67,12 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_benchmarks_load_as_the_manual_runs_them():
+    names = {path.stem for path in (ROOT / "tests/benchmarks").glob("*.py")}
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert set(re.findall(r"-m tests\.benchmarks\.(\w+)", manual)) <= names
+    need_module("pesq")
+    for name in names - {"recogniser"}:  # which needs the `asr` extra
+        import_module(f"tests.benchmarks.{name}")

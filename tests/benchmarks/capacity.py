@@ -1,7 +1,7 @@
 """How many G.711 calls at 10% loss a relay holds.
 
-python tests/benchmarks/capacity.py CORPUS [--calls 40] [--workers 1] [--seconds 60]
-python tests/benchmarks/capacity.py CORPUS --search [--workers 2] [--seconds 20]
+python -m tests.benchmarks.capacity CORPUS [--calls 40] [--workers 1] [--seconds 60]
+python -m tests.benchmarks.capacity CORPUS --search [--workers 2] [--seconds 20]
 
 CORPUS has the folder speech16. The calls go in and come out as RTP on loopback, their phases drawn
 at random. A load is held if under 0.1% of the packets leave late, under 1% of the fills are made by
@@ -17,9 +17,9 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from loopback import RelayProcess, machine
 from scipy.signal import resample_poly
 
+from tests.benchmarks.loopback import RelayProcess, machine
 from transports import udp
 from transports.codecs import pcm
 from transports.endpoint import parse_endpoint

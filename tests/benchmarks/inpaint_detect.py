@@ -1,6 +1,6 @@
 """`plc inpaint --detect` on dropouts of 2 to 80 ms of every kind, and on undamaged audio.
 
-    python tests/benchmarks/inpaint_detect.py CORPUS [--repair-every N] [--only PART]
+    python -m tests.benchmarks.inpaint_detect CORPUS [--repair-every N] [--only PART]
 
 CORPUS holds speech16/, speech48/, music/ and mixes/. It needs ffmpeg. Exits with 1 if a target
 is missed.
@@ -16,13 +16,13 @@ from collections import defaultdict
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
-import inpaint_damage as harm
 import numpy as np
 import soundfile
 
 import plc
 from plc.cli.main import main as plc_main
 from plc.model.frames import flags
+from tests.benchmarks import inpaint_damage as harm
 from transports.files.gaps import read_gaps
 
 GROUPS = {"speech": ("speech16", "speech48"), "music": ("music",), "mixes": ("mixes",)}

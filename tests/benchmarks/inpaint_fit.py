@@ -1,6 +1,6 @@
 """Fit the weights of the dropout detector, and write them into the package.
 
-    python tests/benchmarks/inpaint_fit.py TRAIN
+    python -m tests.benchmarks.inpaint_fit TRAIN
 
 TRAIN holds speech/ and music/, under permissive licences, and none of the benchmark's clips.
 It needs ffmpeg and torch, and takes about ten minutes.
@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from inpaint_damage import CODECS, damage, faded_edits, gated_drums, place_gaps
 from scipy.signal import lfilter, resample_poly
 
 from plc.offline.detect import channel, evidence
+from tests.benchmarks.inpaint_damage import CODECS, damage, faded_edits, gated_drums, place_gaps
 
 TAKES, SPLICED_TAKES, COARSE_TAKES, TAKE_S = 400, 40, 100, 30
 EXACT = ("zeros", "dither", "hold")

@@ -1,6 +1,6 @@
 """`auto` beside streaming with one packet of look-ahead, on the same packet loss.
 
-    OPENBLAS_NUM_THREADS=1 python tests/benchmarks/inpaint_quality.py SOURCE [--speech]
+    OPENBLAS_NUM_THREADS=1 python -m tests.benchmarks.inpaint_quality SOURCE [--speech]
 
 SOURCE is a suite file as `plc bench` takes it, or a folder of clips, which lose 10% of their
 20 ms packets at random. Exits with 1 if `auto` scores worse in any condition.

@@ -1,6 +1,6 @@
 """Time and memory of inpainting, against its targets. Exits with 1 if one is missed.
 
-    OPENBLAS_NUM_THREADS=1 python tests/benchmarks/inpaint_speed.py [--minutes 60]
+    OPENBLAS_NUM_THREADS=1 python -m tests.benchmarks.inpaint_speed [--minutes 60]
 
 All audio is synthesised. The last check writes two files of 11 MB a minute to the temporary folder.
 """

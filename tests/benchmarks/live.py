@@ -1,6 +1,6 @@
 """Real clips through `plc send` and `plc relay` in real time: are the deadlines met?
 
-python tests/benchmarks/live.py CORPUS [--seconds 30]
+python -m tests.benchmarks.live CORPUS [--seconds 30]
 
 CORPUS has the folders speech16 and music. The relay forwards to a ZeroMQ socket, so each block has
 a deadline. This script mostly sleeps meanwhile, which shows how late the machine itself wakes.
@@ -18,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 import zmq
-from loopback import PLC, RelayProcess, machine
 from scipy.signal import resample_poly
 
+from tests.benchmarks.loopback import PLC, RelayProcess, machine
 from transports.zeromq import wire
 
 

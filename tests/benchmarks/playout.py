@@ -1,6 +1,6 @@
 """Concealed share against mean delay, adaptive and fixed, on the arrival times of real captures.
 
-python tests/benchmarks/playout.py CAPTURES
+python -m tests.benchmarks.playout CAPTURES
 
 CAPTURES is the folder with the Linphone captures. It runs on a virtual clock, so the figures do not
 depend on the machine. Exits with 1 if a fixed buffer of the same mean delay conceals less.

@@ -1,6 +1,6 @@
 """The words that a speech recogniser changes under loss, with silence, spandsp and us.
 
-python tests/benchmarks/recogniser.py CORPUS [--loss 0.1,0.2] [--seeds 3]
+python -m tests.benchmarks.recogniser CORPUS [--loss 0.1,0.2] [--seeds 3]
 
 CORPUS has the folder speech16, and the `asr` extra must be installed. The English clips go through
 G.711 at 8 kHz in packets of 20 ms. The reference is what the recogniser makes of them with no

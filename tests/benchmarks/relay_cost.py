@@ -1,6 +1,6 @@
 """The live relay's CPU and quality with 25 G.711 calls, against the first release's.
 
-python tests/benchmarks/relay_cost.py CORPUS [--seconds 20]
+python -m tests.benchmarks.relay_cost CORPUS [--seconds 20]
 
 CORPUS has the folder speech16. Both relays run at once and get the same packets, so a noisy machine
 treats them alike. Exits with 1 unless the relay is three times cheaper with no loss and twice as
@@ -12,10 +12,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from capacity import PACKET_S, relay_to, speech, spoken, talk
-from loopback import machine
 from pesq import pesq
 
+from tests.benchmarks.capacity import PACKET_S, relay_to, speech, spoken, talk
+from tests.benchmarks.loopback import machine
 from tests.benchmarks.released import released_tree, running_in
 from transports import udp
 from transports.codecs import pcm

@@ -1,6 +1,6 @@
 """The engine's targets that `plc bench` does not cover: stereo, ageing, state and start-up.
 
-python tests/benchmarks/streaming.py CORPUS
+python -m tests.benchmarks.streaming CORPUS
 
 CORPUS has the folders speech16 and music. Exits with 1 if a target is missed.
 """
@@ -15,9 +15,9 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from loopback import machine
 
 import plc
+from tests.benchmarks.loopback import machine
 from transports.impair import loss_flags
 
 FIRST_PACKET = "import numpy, plc; plc.Concealer(16000).process(numpy.zeros(320), lost=True)"
