@@ -199,6 +199,7 @@ def test_drops_to_a_stalled_subscriber_are_counted_and_spare_the_others(others, 
             each.subscribe()
         wait_for(lambda: meet(publisher, stalled) and publisher._subscriptions.total() > others)
         for _ in range(200):
+            time.sleep(0.002)  # libzmq looks for room in its queues only once a millisecond
             publisher.send(bytes(200_000))
             assert all(len(gather(each, 1)) == 1 for each in healthy)
         unsent = publisher.dropped["unsent"]
