@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.signal import resample_poly
 
 
 @dataclass(frozen=True)
@@ -79,4 +78,6 @@ def is_speech_rate(sample_rate: int) -> bool:
 def resample(audio: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
     if from_rate == to_rate:
         return audio
+    from scipy.signal import resample_poly  # which takes a second to import
+
     return resample_poly(audio.astype(np.float64), to_rate, from_rate, axis=0)

@@ -3,6 +3,7 @@
 import gc
 import tracemalloc
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pytest
@@ -60,6 +61,14 @@ def random_stream(seed, lookahead_ms=None):
     return Stream(rate, channels, lookahead_ms, settings, blocks, lost)
 
 
+@cache
+def first_run(seed):
+    """What a new concealer makes of a stream, and its counters. Several promises start from it."""
+    stream = random_stream(seed)
+    concealer = stream.concealer()
+    return stream.run(concealer), concealer.stats
+
+
 def assert_same(these, those):
     np.testing.assert_array_equal(np.concatenate(these), np.concatenate(those))
 
@@ -67,7 +76,7 @@ def assert_same(these, those):
 @every_seed
 def test_output_is_finite_in_range_and_like_the_input(seed):
     stream = random_stream(seed)
-    *outs, tail = stream.run()
+    *outs, tail = first_run(seed)[0]
     assert len(tail) == int(stream.lookahead_ms * stream.rate / 1000 + 0.5)
     for block, out in zip(stream.blocks, outs, strict=True):
         assert (out.shape, out.dtype) == (block.shape, block.dtype)
@@ -78,7 +87,7 @@ def test_output_is_finite_in_range_and_like_the_input(seed):
 def test_received_audio_is_exact_but_for_a_fade_after_a_gap_with_no_future(seed):
     stream = random_stream(seed)
     latency = stream.concealer().latency_samples
-    out, lost = np.concatenate(stream.run())[latency:], np.concatenate(stream.masks())
+    out, lost = np.concatenate(first_run(seed)[0])[latency:], np.concatenate(stream.masks())
     may_differ = lost.copy()
     if not latency:  # any look-ahead holds the next packet when a gap's last sample is filled
         for gap_end in np.flatnonzero(lost[:-1] & ~lost[1:]) + 1:
@@ -90,10 +99,9 @@ def test_received_audio_is_exact_but_for_a_fade_after_a_gap_with_no_future(seed)
 @every_seed
 def test_lost_samples_are_never_read_and_runs_repeat(seed):
     stream = random_stream(seed)
-    expected = stream.run()
     for block, mask in zip(stream.blocks, stream.masks(), strict=True):
         block[mask] = 12345 if block.dtype == np.int16 else np.nan
-    assert_same(stream.run(), expected)
+    assert_same(stream.run(), first_run(seed)[0])
 
 
 @pytest.mark.parametrize("seed", range(len(RATES)))
@@ -126,7 +134,7 @@ def test_the_callers_buffers_may_be_reused_as_soon_as_a_call_returns(seed):
         buffer[:] = 1
         outs.append(out.copy())
         out[:] = 1
-    assert_same(outs, stream.run()[:-1])
+    assert_same(outs, first_run(seed)[0][:-1])
 
 
 @pytest.mark.parametrize("source", [voice, chord])
@@ -167,12 +175,12 @@ def test_conceal_equals_process_packet_by_packet(seed):
 @every_seed
 def test_reset_equals_a_new_instance(seed):
     stream = random_stream(seed)
-    used, new = stream.concealer(), stream.concealer()
+    used, (outs, stats) = stream.concealer(), first_run(seed)
     for index, block in enumerate(stream.blocks):
         used.process(block[::-1], index % 3 == 0 or index == len(stream.blocks) - 1)
     used.reset()
-    assert_same(stream.run(used), stream.run(new))
-    assert used.stats == new.stats
+    assert_same(stream.run(used), outs)
+    assert used.stats == stats
 
 
 @pytest.mark.parametrize("lookahead_ms", [0, 20])
