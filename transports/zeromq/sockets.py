@@ -193,6 +193,7 @@ class Publisher(_Socket):
                 self._drop("its subscriber has gone", now_s)
         if self._monitor is not None:
             self._socket.disable_monitor()
+            self._monitor.close(0)
             self._monitor = None
 
     def _read_subscriptions(self, timeout_s: float) -> None:
