@@ -1,6 +1,6 @@
 """`plc inpaint --detect` on dropouts of 2 to 80 ms of every kind, and on undamaged audio.
 
-    python -m tests.benchmarks.inpaint_detect CORPUS [--repair-every N] [--only PART]
+    python -m tests.benchmarks.inpaint_detect CORPUS [--repair-every N] [--spacing S] [--only PART]
 
 CORPUS holds speech16/, speech48/, music/ and mixes/. It needs ffmpeg. Exits with 1 if a target
 is missed.
@@ -12,7 +12,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
@@ -69,13 +69,13 @@ def cases(audio, rate, gaps, rng, folder):
         yield kind, zeros[:, None], ["--gaps", folder / "marks.csv"]
 
 
-def damaged(corpus, folder, repair_every):
-    found, scores = defaultdict(list), defaultdict(list)
+def damaged(corpus, folder, repair_every, spacing_s):
+    found, scores, false = defaultdict(list), defaultdict(list), Counter()
     for index, (group, path) in enumerate(clips(corpus)):
         rng = np.random.default_rng(index)
         audio, rate = soundfile.read(path, always_2d=True)
         audio = audio[: CLIP_S * rate]
-        clean, gaps = audio[:, 0], harm.place_gaps(len(audio), rate, rng)
+        clean, gaps = audio[:, 0], harm.place_gaps(len(audio), rate, rng, every_s=spacing_s)
         lost, floor = flags(gaps, len(clean)), np.mean(clean**2) * 10 ** (AUDIBLE_DB / 10)
         audible = [slice(*gap) for gap in gaps if np.mean(clean[slice(*gap)] ** 2) >= floor]
         if repairs := repair_every and index % repair_every == 0:
@@ -86,19 +86,21 @@ def damaged(corpus, folder, repair_every):
             marked = np.zeros(len(clean), bool)
             for start, stop, channel in marks:
                 marked[start:stop] |= not channel
+                false[kind] += not lost[start:stop].any()
             for gap in audible:
                 share = np.sum(clean[gap][marked[gap]] ** 2) / np.sum(clean[gap] ** 2)
                 found[kind, group].append(share >= COVERED)
             if repairs:
                 scores[kind].append(snr_db(clean, output[:, 0], lost, marked))
 
-    print("| Damage | Found | In speech | In music | In mixes | Gap SNR, dB | Below known, dB |")
-    print("|---" * 7 + "|")
+    titles = ["Damage", "Found", *(f"In {group}" for group in GROUPS), "False finds"]
+    titles += ["Gap SNR, dB", "Below known, dB"] * bool(scores)
+    print(f"| {' | '.join(titles)} |\n{'|---' * len(titles)}|")
     met = True
     for kind in dict.fromkeys(kind for kind, _ in found):
         every = [hit for group in GROUPS for hit in found[kind, group]]
         shares = [np.mean(every), *(np.mean(found[kind, group]) for group in GROUPS)]
-        cells = [f"{share:.1%}" for share in shares]
+        cells = [f"{share:.1%}" for share in shares] + [str(false[kind])]
         met &= shares[0] >= LEAST_FOUND
         if scores:
             loss_db = np.mean(scores["known"]) - np.mean(scores[kind])
@@ -152,13 +154,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("corpus", type=Path)
     parser.add_argument("--repair-every", type=int, default=1, metavar="N", help="0 repairs none")
+    parser.add_argument("--spacing", type=float, default=0.6, metavar="S", help="between dropouts")
     parser.add_argument("--only", choices=("hour", "undamaged", "damaged"))
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         parts = {
             "hour": lambda: hour(args.corpus, Path(name)),
             "undamaged": lambda: undamaged(args.corpus, Path(name)),
-            "damaged": lambda: damaged(args.corpus, Path(name), args.repair_every),
+            "damaged": lambda: damaged(args.corpus, Path(name), args.repair_every, args.spacing),
         }
         met = [part() for title, part in parts.items() if args.only in (None, title)]
     return not all(met)

@@ -8,6 +8,7 @@ from scipy.signal import resample_poly
 import plc
 from plc.cli.main import main
 from plc.offline.detect import search
+from plc.offline.detect.channel import Find
 from tests.benchmarks import inpaint_damage as harm
 from tests.offline.signals import chord, gap_snr_db, mask, vowel
 from tests.offline.test_recording import reader
@@ -175,3 +176,15 @@ def test_a_refusal_writes_nothing(words, message, folder, capsys):
     assert inpaint(*words.split()) == 1
     assert message in capsys.readouterr().err
     assert sorted(path.name for path in folder.iterdir()) == ["a.txt", "in.wav"]
+
+
+@pytest.mark.parametrize(
+    ("company", "believed"),
+    [([], False), (["silence"] * 9, False), (["dip"], False), (["dip"] * 3, True)],
+)
+def test_a_doubtful_find_counts_among_sure_ones_of_its_kind(company, believed, monkeypatch):
+    sure = [Find(200 * k, 200 * k + 50, 9.0, kind) for k, kind in enumerate(company)]
+    doubtful = [Find(9000, 9050, 1.0, "dip"), Find(9500, 9550, -0.5, "dip")]
+    monkeypatch.setattr(search.channel, "find", lambda *_: sure + doubtful)
+    starts = [gap.start for gap in search.dropouts(reader(CLEAN[:, None]), RATE)]
+    assert starts[len(sure) :] == [9000] * believed

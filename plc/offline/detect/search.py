@@ -1,5 +1,7 @@
 """Dropouts in a recording of any length, with one window of it in memory at a time."""
 
+import math
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +14,8 @@ from plc.offline.recording import Read
 _WINDOW_S = 16.0  # longer repeats less of the overlap, and takes more memory
 _MARGIN_S = 0.5  # the sound around a dropout that the evidence looks at
 # Log-odds. Lower ones find more dropouts under a codec, and take more natural dips for dropouts.
-_SURE = 2.0
+_SURE = 3.0
+_COMPANY = 3.0  # each sure find adds this multiple to the prior odds of others of its kind
 _SECONDED = -2.0  # enough where another channel surely drops out at the same time
 
 
@@ -48,7 +51,7 @@ def dropouts_in(audio: np.ndarray, rate: int, origin: int, least_odds: float) ->
     columns = (np.where(np.isfinite(x), x, 0.0) for x in audio.T)
     finds = [channel.find(x, rate, longest, _SECONDED) for x in columns]
     sure = np.zeros(len(audio), bool)
-    for find in (find for each in finds for find in each if find.log_odds >= least_odds):
+    for find in (find for each in finds for find in _believed(each, least_odds)):
         sure[find.start : find.stop] = True
     return [
         Gap(origin + find.start, origin + find.stop, index, find.kind)
@@ -56,3 +59,11 @@ def dropouts_in(audio: np.ndarray, rate: int, origin: int, least_odds: float) ->
         for find in each
         if sure[find.start : find.stop].mean() > 0.5
     ]
+
+
+def _believed(finds: list[channel.Find], least_odds: float) -> Iterator[channel.Find]:
+    """A fault tends to recur, so a find needs less among sure ones, down to even odds."""
+    company = Counter(find.kind for find in finds if find.log_odds >= _SURE)
+    for find in finds:
+        if find.log_odds >= max(least_odds - math.log1p(_COMPANY * company[find.kind]), 0):
+            yield find
