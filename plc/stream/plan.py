@@ -16,10 +16,8 @@ from plc.stream.shaping.shaper import Shaper
 from plc.stream.sliding import SlidingModel
 
 _FADE_FROM_S, _SILENT_FROM_S = 0.25, 0.85  # of a long loss
-_SHORT_CONTEXT, _SHORT_GUESS_SHARE = (
-    4,
-    0.3,
-)  # spans that a short gap's guess is fitted to; its share
+_SHORT_CONTEXT = 4  # spans that a short gap's guess is fitted to
+_SHORT_GUESS_SHARE = 0.3
 _FALLBACK_ORDER_S, _FALLBACK_MOST_ORDER, _FALLBACK_CONTEXT = 0.012, 192, 4
 # How long a draw holds, and then how fast it decays. Longer keeps the level, and drones when wrong.
 _DRAW_HOLD_S, _DRAW_LIFE_S = 0.12, 0.25
