@@ -1,10 +1,16 @@
 """Settings for the whole suite."""
 
+import gc
 import os
 
 # Tests run side by side, so more BLAS threads would only take each other's cores.
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+
+
+def pytest_collection_finish():
+    """What the imports have made lives on, so no test need pay for searching it."""
+    gc.freeze()
 
 
 def pytest_sessionstart(session):

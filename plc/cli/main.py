@@ -5,6 +5,8 @@ It imports numpy and the engine inside `run`, so that `--help` returns at once.
 """
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -68,6 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Our matrices are small: more BLAS threads only spin, and take a core from the audio.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if argv is None:  # at exit, the collector would search all of numba's objects several times
+        atexit.register(gc.freeze)
     args = build_parser(words[0] if words else None).parse_args(words or ["--help"])
     if sys.stderr.isatty():
         notices = logging.getLogger("plc")
