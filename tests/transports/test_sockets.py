@@ -55,9 +55,7 @@ def test_a_connecting_subscriber_hears_again_after_a_huge_message():
         assert meet(publisher, subscriber)
         publisher.send(bytes(HANG_UP_BYTES + 1))
         # Until the subscriber has hung up, the publisher still sees the old subscription.
-        until = time.monotonic() + 10
-        while not subscriber.dropped and time.monotonic() < until:
-            assert not subscriber.receive(0.01)
+        assert wait_for(lambda: subscriber.receive(0) or subscriber.dropped, 10) == {"oversized": 1}
         assert meet(publisher, subscriber)
         publisher.send(b"again")
         assert gather(subscriber, 1) == [b"again"]
