@@ -11,11 +11,21 @@ import soundfile
 import plc
 from plc.cli.main import build_parser, main
 from plc.relay.report.metrics import exposition
+from tests.calls import tap
+from tests.proxy import rig
 from transports.codecs import pcm
+from transports.files.gaps import read_gaps
 from transports.zeromq import wire
 from transports.zeromq.curve import load_keys
 
 CALLS = """
+Assembler(sample_rate, channels=1, *, wait_ms=100.0, payload_types=None, settings=None)
+Assembler.push(packet)
+Assembler.flush()
+Repairer(*, payload_types=None, longest_gap_ms=80, settings=None)
+Repairer.feed(datagram, now_s, *, hurry=False)
+Packet(sequence, timestamp, audio=None, *, encoding=None)
+Receiver(sample_rate, channels=1, *, payload_types=None)
 Concealer(sample_rate, channels=1, *, lookahead_ms=0.0, settings=None)
 Concealer.reset()
 Concealer.process(block, lost=False)
@@ -53,6 +63,15 @@ COMMANDS = {
     "--rate= --g711 --keep-channels --conditions= --subset= --every= --jobs= --json=",
     "keygen": "A",
 }
+COMMANDS["relay"] += " --no-pace --to-rate= --to-channels= --status-every="
+COMMANDS["inpaint"] += " --detect --max-gap-ms= --pad-ms= --exact --labels= --dry-run --jobs="
+COMMANDS["bench"] += " --outputs= --codec="
+COMMANDS["calls"] = "A --json= --out= --payload-type= --sdp="
+COMMANDS["proxy"] = (
+    "--listen= --to= --payload-type= --sdp= --control= --interface= --advertise= --ports= "
+    "--max-calls= --expire= --longest-gap-ms= --quality= --stats= --metrics= --quiet "
+    "--status-every="
+)
 REQUIRED = {"send": {"--to"}, "relay": {"--from", "--to"}}
 
 RECEIVER_TOTALS = """packets_received packets_lost packets_discarded packets_duplicated
@@ -67,6 +86,9 @@ concealment_events_total model_fills_total fallback_fills_total
 inserted_samples_for_deceleration_total removed_samples_for_acceleration_total
 jitter_buffer_delay_seconds_total jitter_buffer_emitted_samples_total blocks_sent_total
 missed_deadlines_total dropped_total"""
+LABELS = "0.100000\t0.120000\tsilent\n0.500000\t0.500125\theld in channel 2\n"
+REPAIRS = """packets_received packets_lost packets_repaired packets_discarded packets_duplicated
+packets_reordered repairs_skipped"""
 
 
 def absent(names, present):
@@ -195,3 +217,55 @@ def test_key_files_of_version_1(tmp_path):
     keys = load_keys(f"{tmp_path}/a.key_secret", [f"{tmp_path}/a.key"], f"{tmp_path}/a.key")
     assert (keys.public, keys.secret) == (public.encode(), secret.encode())
     assert (keys.allowed, keys.server) == ({public.encode()}, public.encode())
+
+
+def test_the_counters_of_the_assembler_and_the_repairer():
+    assert not absent(RECEIVER_STATS, dir(plc.Assembler(8000).stats))
+    assert not absent(f"{REPAIRS} jitter codec repaired_by_ssrc", dir(plc.Repairer().stats))
+
+
+def test_the_json_of_a_captures_calls(tmp_path):
+    capture = tap.write(tap.rtp(tap.voice(1)[0]), path=f"{tmp_path}/call.pcap")
+    words = ["--json", f"{tmp_path}/calls.json", "--out", f"{tmp_path}/out"]
+    assert main(["calls", capture, *words]) == 0
+    report = json.loads((tmp_path / "calls.json").read_text())
+    assert report["version"] == 1 and not absent("calls calls_without_rtp notices", report)
+    [call] = report["calls"]
+    assert not absent("call_id from to start start_s duration_s file streams", call)
+    fields = """stream_id address destination codec payload_types sample_rate channels encoding
+    encrypted start_s duration_s packets_received packets_lost packets_duplicated packets_reordered
+    packets_discarded packets_undecoded loss_bursts longest_burst jitter mean_jitter_ms
+    max_jitter_ms concealed_samples dtmf channel"""
+    assert not absent(fields, call["streams"][0])
+    assert not absent("call-001.wav index.html", [path.name for path in tmp_path.glob("out/*")])
+
+
+def test_the_proxys_replies_records_and_metrics(monkeypatch):
+    with rig.Rig(monkeypatch, *rig.CONTROL) as proxy:
+        alice, _ = proxy.call()
+        alice.send(rig.tone(0), rig.tone(1))
+        assert proxy.ng("ping") == {"result": "pong"}
+        assert proxy.ng("list") == {"result": "ok", "calls": ["call"]}
+        assert proxy.ng("query", call_id="other")["error-reason"] == "Unknown call-id"
+        reply = proxy.ng("delete")
+        report = proxy.calls.report()
+    assert reply.keys() >= {"result", "created", "last signal", "tags", "totals"}
+    media = reply["tags"]["a"]["medias"][0]
+    assert not absent("index type protocol streams repair", media)
+    assert not absent(f"{REPAIRS} jitter_us codec", media["repair"])
+    assert media["streams"][0].keys() >= {"local port", "endpoint", "flags", "stats"}
+    assert not absent("packets bytes errors", reply["totals"]["RTP"])
+    assert report["version"] == 1
+    assert not absent("calls_active calls_ended calls_refused totals dropped calls", report)
+    [call] = report["calls"]
+    assert not absent(f"{REPAIRS} call_id started duration_s ended_by streams", call)
+    assert not absent(f"{REPAIRS} media protocol from port to codec jitter", call["streams"][0])
+    metrics = """calls_active calls_ended_total calls_refused_total packets_received_total
+    packets_lost packets_repaired_total packets_discarded_total packets_reordered_total
+    packets_duplicated_total repairs_skipped_total dropped_total"""
+    assert not absent(metrics, re.findall(r"# TYPE plc_(\w+)", exposition(report)))
+
+
+def test_a_file_of_labels_with_channels(tmp_path):
+    (tmp_path / "a.txt").write_text(LABELS)
+    assert read_gaps(tmp_path / "a.txt", 8000, 8000) == [(800, 960, None), (4000, 4001, 1)]
