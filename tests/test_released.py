@@ -10,8 +10,8 @@ import soundfile
 
 import plc
 from plc.cli.main import build_parser, main
-from plc.relay.report.metrics import exposition
-from tests.calls import tap
+from plc.service.metrics import exposition
+from tests.capture import tap
 from tests.proxy import rig
 from transports.codecs import pcm
 from transports.files.gaps import read_gaps

@@ -12,8 +12,6 @@ from plc.errors import InputError
 
 if TYPE_CHECKING:
     from plc.evaluate.contenders import Contender
-    from plc.evaluate.corpus import Recipe
-    from plc.evaluate.suite import Entry
 
 EXAMPLE = "plc bench clips/ --loss 0.1 --burst 4 --json results.json"
 _CONCEALERS = "silence,repeat,burg,spandsp,opus,opus-deep,plc"
@@ -109,7 +107,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _field(args: argparse.Namespace) -> tuple[list["Contender"], dict[str, str]]:
     from plc.evaluate import contenders
-    from plc.evaluate.calls import CODINGS
+    from plc.evaluate.coded import CODINGS
 
     words = options.words(args.lookahead_ms, "--lookahead-ms")
     lookaheads = list(dict.fromkeys(map(contenders.parse_lookahead, words)))
@@ -124,16 +122,16 @@ def _field(args: argparse.Namespace) -> tuple[list["Contender"], dict[str, str]]
     return [*field, *map(contenders.outputs_in, args.outputs)], absent
 
 
-def _recipe(args: argparse.Namespace) -> "Recipe":
-    from plc.evaluate.calls import CODINGS
-    from plc.evaluate.corpus import Recipe
+def _recipe(args: argparse.Namespace) -> "Preparation":
+    from plc.evaluate.coded import CODINGS
+    from plc.evaluate.corpus import Preparation
     from plc.model.samples import MAX_RATE_HZ, MIN_RATE_HZ, whole_number
 
     loss, burst, seed = options.simulated_loss(args)
     if args.rate is not None:
         whole_number("--rate", args.rate, MIN_RATE_HZ, MAX_RATE_HZ)
     coding = CODINGS.get(args.codec)
-    return Recipe(
+    return Preparation(
         packet_size=lambda rate, usual: options.packet_size(args, rate, default=usual),
         loss=loss,
         burst=burst,
@@ -146,7 +144,9 @@ def _recipe(args: argparse.Namespace) -> "Recipe":
     )
 
 
-def _with_loss(entries: list["Entry"], args: argparse.Namespace, recipe: "Recipe") -> list["Entry"]:
+def _with_loss(
+    entries: list["SuiteRow"], args: argparse.Namespace, recipe: "Preparation"
+) -> list["SuiteRow"]:
     """A suite or a challenge keeps its own traces unless the options ask for other loss."""
     from plc.evaluate import corpus
 
@@ -157,7 +157,9 @@ def _with_loss(entries: list["Entry"], args: argparse.Namespace, recipe: "Recipe
     return corpus.with_simulated_loss(entries, "bursty" if recipe.burst > 1 else "random")
 
 
-def _select(entries: list["Entry"], held_out: set[str], args: argparse.Namespace) -> list["Entry"]:
+def _select(
+    entries: list["SuiteRow"], held_out: set[str], args: argparse.Namespace
+) -> list["SuiteRow"]:
     if args.every < 1:
         raise InputError(f"--every is {args.every}; give 1 or more")
     known = list(dict.fromkeys(entry.condition for entry in entries))

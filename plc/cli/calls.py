@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
-from plc.cli import service
+from plc.cli import network
 from plc.cli.options import printable
 from plc.cli.progress import Progress
 from plc.cli.workers import terminate_as_interrupt
@@ -24,16 +24,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("capture", metavar="CAPTURE", help="a pcap or pcapng file, which may be gzipped")
     add("--json", metavar="FILE", help="write the calls and their counters as JSON")
     add("--out", type=Path, metavar="DIR", help="write a repaired WAV a call, and index.html")
-    service.add_payload_options(parser.add_argument_group("where the capture has no SDP"))
+    network.add_payload_options(parser.add_argument_group("where the capture has no SDP"))
 
 
 def run(args: argparse.Namespace) -> int:
-    from plc.calls import table
-    from plc.calls.spool import Spool
-    from plc.calls.survey import PASSES, Survey
+    from plc.capture import table
+    from plc.capture.spool import Spool
+    from plc.capture.survey import PASSES, Survey
     from transports.files.atomic import check_writable, write_text
     from transports.files.paths import check_readable
-    from transports.rtp.sdp import named_payloads
+    from transports.signalling.sdp import named_payloads
 
     check_readable(Path(args.capture))
     named, name = named_payloads(args.payload_type, args.sdp), Path(args.capture).name
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
         spool = None
         if out:
             # This loads the engine, which the table does not need.
-            from plc.calls.folder import PAGE, file_name, write_folder
+            from plc.capture.folder import PAGE, file_name, write_folder
 
             _make_folder(out, stack)
             _check_outputs(args, [out / PAGE])
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
             # Beside the outputs, since the system's folder for such files may be in memory.
             spool = Spool(stack.enter_context(tempfile.TemporaryFile(dir=out)))
         if args.json:
-            service.refuse_to_overwrite([args.capture, args.sdp], [args.json])
+            network.refuse_to_overwrite([args.capture, args.sdp], [args.json])
             check_writable(args.json)
         with Progress(PASSES * os.path.getsize(args.capture), f"reading {name}") as progress:
             survey = Survey(args.capture, named, spool, progress.advance)
@@ -83,7 +83,7 @@ def _make_folder(folder: Path, stack: ExitStack) -> None:
 
 
 def _check_outputs(args: argparse.Namespace, paths: list[Path]) -> None:
-    service.refuse_to_overwrite([args.capture, args.sdp], [str(path) for path in paths])
+    network.refuse_to_overwrite([args.capture, args.sdp], [str(path) for path in paths])
     if args.json and os.path.realpath(args.json) in map(os.path.realpath, paths):
         raise InputError(f"--out writes {args.json} too; give --json another name")
 

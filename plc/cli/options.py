@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from plc.errors import InputError
-from plc.relay.report import terminal
+from plc.service import terminal
 
 MIN_PACKET_MS, MAX_PACKET_MS = 1.0, 200.0
 DEFAULT_LOSS = 0.1

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Self
 
-from plc.relay.report.terminal import printable
+from plc.service.terminal import printable
 
 _REDRAW_S = 0.1
 _BAR_CELLS = 30

@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, contextmanager
 from ipaddress import ip_address
 from typing import TYPE_CHECKING, Any
 
-from plc.cli import service
+from plc.cli import network
 from plc.errors import InputError
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--listen", metavar="rtp://[HOST]:PORT", help="where senders reach us; * is every address")
     add("--to", metavar="rtp://HOST:PORT", help="where their streams go")
-    service.add_payload_options(group)
+    network.add_payload_options(group)
 
     add = parser.add_argument_group("in rtpengine's place, for Kamailio or OpenSIPS").add_argument
     add("--control", metavar="udp://[HOST]:PORT", help="take ng commands here (host: loopback)")
@@ -63,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-calls", type=int, default=500, metavar="N", help="refuse more (default: 500)")
     add(
         "--expire",
-        type=service.seconds,
+        type=network.seconds,
         default=60.0,
         metavar="SECONDS",
         help="end a call that is silent for this long (default: 60)",
@@ -76,18 +76,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="leave longer holes to the phone (default: 80)",
     )
     add("--quality", choices=("low", "medium", "high"), default="medium", help="higher costs CPU")
-    service.add_report_options(parser)
+    network.add_report_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from plc.proxy.proxy import Proxy, describe, describe_call
-    from plc.relay.report.metrics import Metrics
-    from plc.relay.report.status import Status, overview
+    from plc.service.metrics import Metrics
+    from plc.service.status import Status, overview
     from transports.files.atomic import check_writable, write_text
 
     config = make_config(args)
     if args.stats:  # fail now, and not after the calls
-        service.refuse_to_overwrite([args.sdp], [args.stats])
+        network.refuse_to_overwrite([args.sdp], [args.stats])
         check_writable(args.stats)
     with closing(Status(args.quiet, args.status_every)) as status, ExitStack() as stack:
 
@@ -152,7 +152,7 @@ def _obeying_signals(proxy: "Proxy") -> Iterator[None]:
 def make_config(args: argparse.Namespace) -> "ProxyConfig":
     from plc.proxy.config import ProxyConfig
     from plc.stream.settings import Settings
-    from transports.rtp.sdp import named_payloads
+    from transports.signalling.sdp import named_payloads
 
     if args.control and (args.listen or args.to or args.sdp or args.payload_type):
         raise InputError(

@@ -6,7 +6,7 @@ import json
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
-from plc.cli import options, service
+from plc.cli import network, options
 from plc.errors import InputError
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--from-connect", action="store_true", help="connect to a ZeroMQ --from that listens")
     add("--to-listen", action="store_true", help="listen at a ZeroMQ --to, and do not connect")
-    add("--to-raw", type=service.encoding, metavar="FORMAT", help="headerless output")
+    add("--to-raw", type=network.encoding, metavar="FORMAT", help="headerless output")
     add("--to-rate", type=int, metavar="HZ", help="resample the output")
     add("--to-channels", type=int, metavar="N", help="mix the output to 1 or 2 channels")
     add("--packet-ms", type=float, metavar="N", help="outgoing (default: as they come, up to 20)")
@@ -63,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--multi", action="store_true", help="serve each stream as a call of its own")
     add(
         "--stream",
-        type=service.stream_id,
+        type=network.stream_id,
         action="append",
         default=[],
         metavar="ID",
@@ -77,22 +77,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add("--idle-exit", type=float, metavar="SECONDS", help="exit this long after the last packet")
     add("--once", action="store_true", help="exit when the first stream has ended")
-    service.add_report_options(parser)
-    service.add_format_options(parser)
-    service.add_key_options(parser)
+    network.add_report_options(parser)
+    network.add_format_options(parser)
+    network.add_key_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from plc.relay.relay import Relay
-    from plc.relay.report.metrics import Metrics
-    from plc.relay.report.status import Status, describe, overview
+    from plc.service.metrics import Metrics
+    from plc.service.status import Status, describe, overview
     from transports.files.atomic import check_writable, write_text
 
     config = _config(args)
     if args.stats:  # fail now, and not after the call
         check_writable(args.stats)
     status = Status(args.quiet, args.status_every)
-    with service.stop_on_signal() as stop, closing(status), ExitStack() as reporting:
+    with network.stop_on_signal() as stop, closing(status), ExitStack() as reporting:
         with ExitStack() as stack:
             relay = stack.enter_context(Relay(config, status.notice))
             metrics = args.metrics and stack.enter_context(Metrics(args.metrics, relay.report()))
@@ -133,13 +133,13 @@ def _config(args: argparse.Namespace) -> "RelayConfig":
     from plc.relay.config import RelayConfig
     from plc.stream.settings import Settings
     from transports.endpoint import parse_endpoint
-    from transports.rtp.sdp import named_payloads
+    from transports.signalling.sdp import named_payloads
 
     source, sinks = parse_endpoint(args.source), tuple(map(parse_endpoint, args.to))
     if args.packet_ms is not None:
         options.packet_size(argparse.Namespace(packet_size=None, packet_ms=args.packet_ms), 8000)
     outputs = [*(sink.text for sink in sinks if sink.kind == "file"), args.stats, args.sdp_out]
-    service.refuse_to_overwrite([args.source, args.sdp, args.key], outputs)
+    network.refuse_to_overwrite([args.source, args.sdp, args.key], outputs)
     paths = [os.path.realpath(name) for name in outputs if name]
     if len(set(paths)) < len(paths):
         raise InputError("--to, --stats and --sdp-out must name different files")
@@ -149,7 +149,7 @@ def _config(args: argparse.Namespace) -> "RelayConfig":
         sinks=sinks,
         source_listens=not args.from_connect,
         sink_listens=args.to_listen,
-        raw_in=service.raw_format(args, source.kind == "mic"),
+        raw_in=network.raw_format(args, source.kind == "mic"),
         raw_out=args.to_raw,
         codec=args.codec,
         rate_out=args.to_rate,
@@ -159,7 +159,7 @@ def _config(args: argparse.Namespace) -> "RelayConfig":
         payloads=named_payloads(args.payload_type, args.sdp, source.port or None),
         sdp_out=args.sdp_out,
         device=args.device,
-        keys=service.keys(args, [listens for end, listens in ends if end.kind == "zeromq"]),
+        keys=network.keys(args, [listens for end, listens in ends if end.kind == "zeromq"]),
         limits=DelayLimits(args.delay_ms, args.min_delay_ms, args.max_delay_ms),
         settings=Settings(quality=args.quality),
         multi=args.multi,

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
-from plc.cli import options, service
+from plc.cli import network, options
 from plc.errors import InputError
 from transports.errors import TransportError
 
 if TYPE_CHECKING:
-    from plc.relay.report.status import Status
     from plc.relay.sender import Sender
+    from plc.service.status import Status
 
 EXAMPLE = "plc send talk.wav --to tcp://127.0.0.1:5555 --loss 0.1"
 _SILENT_WAIT_S = 2.0
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--to", required=True, metavar="ENDPOINT", help="tcp://, ipc:// or rtp://HOST:PORT")
     add("--to-listen", action="store_true", help="listen at a ZeroMQ --to, and do not connect")
     options.add_packet_options(parser)
-    add("--stream", type=service.stream_id, metavar="ID", help="id or SSRC (default: random)")
+    add("--stream", type=network.stream_id, metavar="ID", help="id or SSRC (default: random)")
     add(
         "--wait",
         type=float,
@@ -42,19 +42,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--reorder", type=float, default=0.0, metavar="P", help="the share to be overtaken")
     add("--duplicate", type=float, default=0.0, metavar="P", help="the share to come twice")
     add("--seed", type=int, default=0, metavar="N", help="for all of these (default: 0)")
-    service.add_format_options(parser)
-    service.add_key_options(parser)
+    network.add_format_options(parser)
+    network.add_key_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from plc.relay.io.audio_input import AudioInput
     from plc.relay.io.conversion import Converter, converted
-    from plc.relay.report.status import Status
     from plc.relay.sender import Sender, outgoing_format
+    from plc.service.status import Status
     from transports.endpoint import parse_endpoint
     from transports.impair import Network
     from transports.rtp.messages import samples_that_fit
-    from transports.rtp.sdp import named_payloads
+    from transports.signalling.sdp import named_payloads
 
     source, to = parse_endpoint(args.source), parse_endpoint(args.to)
     _check(args, to.kind)
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     )
     with ExitStack() as stack:
         status = stack.enter_context(closing(Status(args.quiet)))
-        raw = service.raw_format(args, source.kind == "mic")
+        raw = network.raw_format(args, source.kind == "mic")
         audio = stack.enter_context(AudioInput(source, raw, args.device))
         form = outgoing_format(converted(audio.format, None, None, args.codec), to, args.codec)
         converter = Converter(audio.format, form)
@@ -75,12 +75,12 @@ def run(args: argparse.Namespace) -> int:
             form,
             stream_id=args.stream,
             listen=args.to_listen,
-            keys=service.keys(args, [args.to_listen] if to.kind == "zeromq" else []),
+            keys=network.keys(args, [args.to_listen] if to.kind == "zeromq" else []),
             payloads=named_payloads(args.payload_type, args.sdp, to.port or None),
             notify=status.notice,
         )
         stack.enter_context(sender).check_packet_size(size)
-        stop = stack.enter_context(service.stop_on_signal())
+        stop = stack.enter_context(network.stop_on_signal())
         _get_ready(args, sender, to.kind == "rtp", status, stop)
         report = sender.send(
             converter.blocks(audio.blocks(round(size / converter.ratio)), size),
@@ -103,7 +103,7 @@ def _check(args: argparse.Namespace, kind: str) -> None:
         raise InputError("--sdp-out needs --to rtp://HOST:PORT")
     if not args.wait >= 0:
         raise InputError(f"--wait is {args.wait:g}; give 0 or more seconds")
-    service.refuse_to_overwrite([args.source, args.trace, args.sdp], [args.sdp_out])
+    network.refuse_to_overwrite([args.source, args.trace, args.sdp], [args.sdp_out])
 
 
 def _loss(
@@ -133,7 +133,7 @@ def _loss(
 def _get_ready(
     args: argparse.Namespace, sender: "Sender", rtp: bool, status: "Status", stop: threading.Event
 ) -> None:
-    from plc.relay.report.ledger import stream_name
+    from plc.service.ledger import stream_name
     from transports.files.atomic import write_text
 
     if args.sdp_out:

@@ -7,7 +7,7 @@ import numpy as np
 
 from plc.evaluate import cost, metrics
 from plc.evaluate.baselines import Burg, Repetition
-from plc.evaluate.case import Case, Stream
+from plc.evaluate.case import Case, Trial
 from plc.evaluate.contenders import Concealed
 from plc.model.frames import runs
 
@@ -64,6 +64,6 @@ def model_snapshots(case: Case) -> list[Snapshot]:
     return snapshots
 
 
-def _run(key: str, title: str, detail: str, stream: Stream) -> Version:
+def _run(key: str, title: str, detail: str, stream: Trial) -> Version:
     audio, seconds = cost.timed_run(stream)
     return Version(key, title, detail, audio, float(seconds.sum()) / stream.case.duration_s)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from plc.evaluate.case import Stream
+from plc.evaluate.case import Trial
 from plc.model.ar import extrapolate
 from plc.model.jit import kernel
 
 BURG_ORDER, BURG_HISTORY, BURG_FADE = 1024, 4096, 64
 
 
-class Silence(Stream):
+class Silence(Trial):
     def start(self) -> None:
         """Lost packets are zero already, so there is no state."""
 
@@ -17,7 +17,7 @@ class Silence(Stream):
         return packet
 
 
-class Repetition(Stream):
+class Repetition(Trial):
     """Plays the last received packet again."""
 
     def start(self) -> None:
@@ -29,7 +29,7 @@ class Repetition(Stream):
         return self._last
 
 
-class Burg(Stream):
+class Burg(Trial):
     """Extrapolates each channel by a predictor fitted once a burst, and fades back in."""
 
     def start(self) -> None:

@@ -43,7 +43,7 @@ class Unsupported(Exception):
     """A concealer cannot run here, or not on this clip. The message says why."""
 
 
-class Stream(ABC):
+class Trial(ABC):
     """A concealer's pass over a case. Only `start` and `step` are the receiver's own work."""
 
     timed = True  # whether its steps' times mean anything

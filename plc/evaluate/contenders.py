@@ -11,10 +11,10 @@ import numpy as np
 
 from plc.errors import InputError
 from plc.evaluate.baselines import Burg, Repetition, Silence
-from plc.evaluate.calls import Coding, Phone, Relayed, Repaired
-from plc.evaluate.case import Case, Stream, Unsupported
+from plc.evaluate.case import Case, Trial, Unsupported
+from plc.evaluate.coded import Coding, Phone, Relayed, Repaired
 from plc.evaluate.guests import finished_output, load_guest
-from plc.evaluate.opus import Opus, has_deep_plc
+from plc.evaluate.opus import OpusPeer, has_deep_plc
 from plc.evaluate.spandsp import Spandsp, load_spandsp
 from plc.stream.concealer import MAX_LOOKAHEAD_MS, Concealer
 from plc.stream.settings import Settings
@@ -33,12 +33,12 @@ Lookahead = float | str  # milliseconds, or ONE_PACKET
 @dataclass(frozen=True)
 class Contender:
     name: str
-    open: Callable[[Case], Stream]
+    open: Callable[[Case], Trial]
     lookahead: Lookahead = 0.0
     library: str | None = None
 
 
-class Concealed(Stream):
+class Concealed(Trial):
     """This project's concealer."""
 
     def __init__(
@@ -174,4 +174,4 @@ def _peer(name: str, opus: Libopus | None) -> Contender:
         return Contender(name, partial(Spandsp, load_spandsp()), library="libspandsp")
     deep = name == "opus-deep"
     opus = _with_deep_plc(opus or Libopus()) if deep else opus or Libopus()
-    return Contender(name, partial(Opus, opus, deep=deep), library=opus.version)
+    return Contender(name, partial(OpusPeer, opus, deep=deep), library=opus.version)

@@ -8,7 +8,7 @@ import numpy as np
 
 from plc.errors import InputError
 from plc.evaluate.case import Case, is_speech_rate, resample
-from plc.evaluate.suite import Entry, read_suite
+from plc.evaluate.suite import SuiteRow, read_suite
 from transports.codecs import open_codec, pcm
 from transports.files.audio import FORMATS, AudioReader, find_audio
 from transports.files.layouts import clean_twin, find_trace, lossy_folder
@@ -21,7 +21,7 @@ G711_RATE_HZ = 8_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recipe:
+class Preparation:
     """How a clip becomes a case."""
 
     packet_size: Callable[[int, int | None], int]  # from the rate, and the suite's size if any
@@ -35,7 +35,7 @@ class Recipe:
     speech: bool | None = None  # None goes by the rate
 
 
-def list_entries(source: Path) -> list[Entry]:
+def list_entries(source: Path) -> list[SuiteRow]:
     if source.is_dir():
         root = lossy_folder(source)
         if not (clips := find_audio(root)):
@@ -46,16 +46,16 @@ def list_entries(source: Path) -> list[Entry]:
     return read_suite(source)
 
 
-def _entry(clip: Path, root: Path) -> Entry:
+def _entry(clip: Path, root: Path) -> SuiteRow:
     """A clip with a trace in a challenge's layout has already lost those packets."""
     name, trace = clip.relative_to(root).as_posix(), find_trace(clip, root)
     if trace is None:
-        return Entry(name, clip)
+        return SuiteRow(name, clip)
     clean = clean_twin(clip, root)
-    return Entry(name, clean or clip, "recorded", trace.packet_size, trace.path, bool(clean))
+    return SuiteRow(name, clean or clip, "recorded", trace.packet_size, trace.path, bool(clean))
 
 
-def with_simulated_loss(entries: list[Entry], condition: str) -> list[Entry]:
+def with_simulated_loss(entries: list[SuiteRow], condition: str) -> list[SuiteRow]:
     """Each clip once, with no trace."""
     if lossy := next((entry for entry in entries if not entry.is_clean), None):
         raise InputError(
@@ -66,7 +66,7 @@ def with_simulated_loss(entries: list[Entry], condition: str) -> list[Entry]:
     return [replace(entry, condition=condition, trace=None) for entry in clips]
 
 
-def with_recorded_loss(entries: list[Entry], traces: Path) -> list[Entry]:
+def with_recorded_loss(entries: list[SuiteRow], traces: Path) -> list[SuiteRow]:
     """Each clip once, with the trace of its name in a folder, or else with the traces in turn."""
     found = sorted(traces.glob("[!.]*.txt")) if traces.is_dir() else [traces]
     if not found:
@@ -78,12 +78,12 @@ def with_recorded_loss(entries: list[Entry], traces: Path) -> list[Entry]:
     ]
 
 
-def held_out_names(entries: list[Entry]) -> set[str]:
+def held_out_names(entries: list[SuiteRow]) -> set[str]:
     """Every third clip by name. Tuning must not look at these."""
     return set(sorted({entry.name for entry in entries})[2::3])
 
 
-def load_case(entry: Entry, recipe: Recipe) -> Case:
+def load_case(entry: SuiteRow, recipe: Preparation) -> Case:
     """The clip cut to whole packets, with its trace repeated or cut to the same length."""
     audio, own_rate = read_clip(entry.path, MAX_CLIP_S, keep_channels=recipe.keep_channels)
     rate = G711_RATE_HZ if recipe.g711 else recipe.sample_rate or own_rate

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from plc.evaluate.case import Stream
+from plc.evaluate.case import Trial
 
 _FINE_CLOCK_S = 1e-4
 
@@ -26,7 +26,7 @@ def packet_clock() -> Callable[[], float]:
     return time.thread_time if min(steps) < _FINE_CLOCK_S else time.perf_counter
 
 
-def timed_run(stream: Stream) -> tuple[np.ndarray, np.ndarray]:
+def timed_run(stream: Trial) -> tuple[np.ndarray, np.ndarray]:
     """The stream's output, and the seconds that each packet took."""
     clock, step = packet_clock(), stream.step
     blocks, seconds = [], []
@@ -44,7 +44,7 @@ def timed_run(stream: Stream) -> tuple[np.ndarray, np.ndarray]:
     return stream.finish(np.concatenate(blocks)), np.array(seconds)
 
 
-def peak_stream_bytes(stream: Stream) -> int:
+def peak_stream_bytes(stream: Trial) -> int:
     """The most that one stream holds at a time, its state and working arrays together."""
     flags = stream.case.lost.tolist()
     tracemalloc.start()

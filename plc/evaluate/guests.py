@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from plc.errors import InputError
-from plc.evaluate.case import Case, Stream, Unsupported, resample
+from plc.evaluate.case import Case, Trial, Unsupported, resample
 from plc.evaluate.corpus import MAX_CLIP_S, read_clip
 from transports.errors import TransportError
 from transports.files.audio import FORMATS
 
 
-def load_guest(name: str) -> Callable[[Case], Stream]:
+def load_guest(name: str) -> Callable[[Case], Trial]:
     """From "module:name". A class is used like `plc.Concealer`, and a function like `conceal`."""
     module, _, attribute = name.partition(":")
     if os.getcwd() not in sys.path:
@@ -61,7 +61,7 @@ def _checked(output: object, samples: int, channels: int) -> np.ndarray:
     return audio.copy()
 
 
-class _Streaming(Stream):
+class _Streaming(Trial):
     def __init__(self, kind: type, case: Case) -> None:
         super().__init__(case)
         self._kind = kind
@@ -83,7 +83,7 @@ class _Streaming(Stream):
         return np.concatenate([played, _checked(rest, latency, self.case.channels)])[latency:]
 
 
-class _WholeClip(Stream):
+class _WholeClip(Trial):
     """It does not work packet by packet, so it has no times."""
 
     timed = False
@@ -107,7 +107,7 @@ class _WholeClip(Stream):
         return _checked(out, *played.shape)
 
 
-def finished_output(folder: Path, case: Case) -> Stream:
+def finished_output(folder: Path, case: Case) -> Trial:
     return _WholeClip(partial(_read_output, folder, case), case)
 
 

@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from plc.evaluate.case import Case, Stream, Unsupported, resample
+from plc.evaluate.case import Case, Trial, Unsupported, resample
 from transports.codecs import libopus
-from transports.codecs.libopus import RATES_HZ, Decoder, Encoder, Libopus, Request
+from transports.codecs.libopus import RATES_HZ, Ctl, Decoder, Encoder, Libopus
 from transports.packet import BadPacket
 
 _FRAMES_MS = (20, 10, 5, 2.5)
@@ -23,13 +23,13 @@ def has_deep_plc(library: Libopus) -> bool:
     vowel = (0.4 * (130 * time_s % 1) - 0.2).astype(np.float32)
     case = Case(vowel, 16_000, 320, np.isin(np.arange(50), (30, 31)), speech=True)
     try:
-        deep, classic = (Opus(library, case, deep=flag).run() for flag in (True, False))
+        deep, classic = (OpusPeer(library, case, deep=flag).run() for flag in (True, False))
     except BadPacket:  # an older build does not know the request
         return False
     return not np.array_equal(deep[case.missing()], classic[case.missing()])
 
 
-class Opus(Stream):
+class OpusPeer(Trial):
     """Encodes the clean clip beforehand, so that `step` is the decoder alone.
 
     Where Opus lacks the clip's rate or packet duration, the clip is resampled until a packet is
@@ -64,10 +64,10 @@ class Opus(Stream):
         channels, voice = self.case.channels, self.case.speech and self._frame_ms >= 10
         voice_mode = libopus.SILK if self._rate <= 16_000 else libopus.HYBRID
         wishes = {
-            Request.BITRATE: _BITS_A_CHANNEL_S * channels,
-            Request.INBAND_FEC: 0,
-            Request.EXPECTED_LOSS: _EXPECTED_LOSS_PERCENT,
-            Request.MODE: voice_mode if voice else libopus.CELT,
+            Ctl.BITRATE: _BITS_A_CHANNEL_S * channels,
+            Ctl.INBAND_FEC: 0,
+            Ctl.EXPECTED_LOSS: _EXPECTED_LOSS_PERCENT,
+            Ctl.MODE: voice_mode if voice else libopus.CELT,
         }
         application = libopus.VOIP if voice else libopus.AUDIO
         encoder = Encoder(self._library, self._rate, channels, application, wishes)

@@ -10,8 +10,8 @@ from plc.errors import InputError
 from plc.evaluate import cost, metrics
 from plc.evaluate.case import Case, Unsupported
 from plc.evaluate.contenders import Contender
-from plc.evaluate.corpus import Recipe, load_case
-from plc.evaluate.suite import Entry
+from plc.evaluate.corpus import Preparation, load_case
+from plc.evaluate.suite import SuiteRow
 from transports.errors import TransportError
 
 # Timing and scoring take turns, so that no worker competes with a timed run. Outputs wait for
@@ -27,7 +27,7 @@ class Result:
     """One contender on one case."""
 
     contender: Contender
-    entry: Entry
+    entry: SuiteRow
     loss_rate: float
     packet_s: float
     seconds: np.ndarray  # that each packet took
@@ -61,7 +61,7 @@ class Runner:
         self._peaks: dict[tuple[Contender, int, int, int], int] = {}
         self._waiting: list[tuple[Result, Case, np.ndarray, list[str]]] = []
 
-    def run(self, entries: Sequence[Entry], recipe: Recipe) -> None:
+    def run(self, entries: Sequence[SuiteRow], recipe: Preparation) -> None:
         for entry in entries:
             try:
                 case = load_case(entry, recipe)
@@ -78,7 +78,7 @@ class Runner:
         self._score_waiting()
         self.results.sort(key=lambda result: self._contenders.index(result.contender))
 
-    def _measure(self, contender: Contender, entry: Entry, case: Case) -> None:
+    def _measure(self, contender: Contender, entry: SuiteRow, case: Case) -> None:
         share = 1 / len(self._contenders)
         try:
             stream = contender.open(case)
@@ -112,7 +112,7 @@ class Runner:
             self._peaks[key] = cost.peak_stream_bytes(stream)
         return self._peaks[key]
 
-    def _metrics(self, case: Case, entry: Entry) -> list[str]:
+    def _metrics(self, case: Case, entry: SuiteRow) -> list[str]:
         if not entry.is_clean:
             self._note("some clips have no clean audio, so only PLCMOS can score them")
             wanted = case.speech if self._chosen is None else "plcmos" in self._chosen

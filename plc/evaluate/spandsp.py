@@ -5,7 +5,7 @@ from ctypes import c_int, c_void_p
 
 import numpy as np
 
-from plc.evaluate.case import Case, Stream
+from plc.evaluate.case import Case, Trial
 from plc.model.samples import from_float, to_float
 from transports.native import find_library, load_library, new_state
 
@@ -22,7 +22,7 @@ def load_spandsp() -> ctypes.CDLL:
     return load_library(find_library("spandsp", "libspandsp2"), _SIGNATURES)
 
 
-class Spandsp(Stream):
+class Spandsp(Trial):
     def __init__(self, library: ctypes.CDLL, case: Case) -> None:
         super().__init__(case)
         self._library = library

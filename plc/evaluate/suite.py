@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from transports.errors import TransportError
+from transports.errors import TransportError, quoted
 from transports.files import text as texts
-from transports.files.text import Line, line_error, quoted
+from transports.files.text import Line, line_error
 
 COLUMNS = ("clip", "condition", "packet_size", "trace")
 _MAX_PACKET_SIZE = 19_200
 
 
 @dataclass(frozen=True)
-class Entry:
+class SuiteRow:
     """A clip to be run. Without a trace its loss is simulated."""
 
     name: str
@@ -23,7 +23,7 @@ class Entry:
     is_clean: bool = True  # false for a challenge's lossy file with no clean twin
 
 
-def read_suite(path: Path) -> list[Entry]:
+def read_suite(path: Path) -> list[SuiteRow]:
     lines = texts.content_lines(texts.read_text(path))
     for index, header in enumerate(lines):
         delimiter = texts.find_delimiter([header])
@@ -46,7 +46,7 @@ def read_suite(path: Path) -> list[Entry]:
     return [_entry(path, row, names, delimiter) for row in rows]
 
 
-def _entry(path: Path, row: Line, names: list[str], delimiter: str) -> Entry:
+def _entry(path: Path, row: Line, names: list[str], delimiter: str) -> SuiteRow:
     cells = texts.split_cells(row.text, delimiter)
     if len(cells) > len(names):
         raise line_error(path, row, f"more cells than the header's {len(names)}; quote the names")
@@ -59,7 +59,7 @@ def _entry(path: Path, row: Line, names: list[str], delimiter: str) -> Entry:
         problem = f"{quoted(values['packet_size'])} is no packet size; give samples, such as 320"
         raise line_error(path, row, problem)
     clip, trace = (_locate(path, row, values[column]) for column in ("clip", "trace"))
-    return Entry(values["clip"].replace("\\", "/"), clip, values["condition"], int(size), trace)
+    return SuiteRow(values["clip"].replace("\\", "/"), clip, values["condition"], int(size), trace)
 
 
 def _locate(suite: Path, row: Line, name: str) -> Path:

@@ -8,8 +8,8 @@ import numpy as np
 from plc.playout.buffer import DONE, JitterBuffer
 from plc.playout.delay import checked_seconds
 from plc.playout.intake import Intake
+from plc.playout.selector import SourceSelector
 from plc.playout.stats import ReceiverStats
-from plc.playout.switch import Switch
 from plc.playout.unpaced import DEFAULT_WAIT_MS, UnpacedPlayout
 from plc.playout.warm_up import warm_up
 from plc.stream.settings import Settings
@@ -40,13 +40,13 @@ class Assembler:
         warm_up(sample_rate, channels, settings)
         self._intake = Intake(int(sample_rate), int(channels), payload_types)
         self._stats = ReceiverStats()
-        self._switch = Switch(self._open)
+        self._selector = SourceSelector(self._open)
         self._clock_s = 0.0  # the audio that has been pushed stands in for time
 
     @property
     def stats(self) -> ReceiverStats:
         """A copy of the counters, summed over every stream so far. It measures no times."""
-        discarded = self._stats.packets_discarded + self._switch.ignored + self._intake.unusable
+        discarded = self._stats.packets_discarded + self._selector.ignored + self._intake.unusable
         return replace(self._stats, packets_discarded=discarded, jitter=0.0)
 
     def push(self, packet: Packet | bytes) -> np.ndarray:
@@ -54,19 +54,19 @@ class Assembler:
         for message in self._intake.read(packet, self._clock_s):
             self._clock_s += message.samples / self._intake.sample_rate or _NO_AUDIO_S
             message.arrival_s = self._clock_s
-            self._switch.push(message)
+            self._selector.push(message)
         return self._settled()
 
     def flush(self) -> np.ndarray:
         """Return the rest, with its holes filled. What is pushed next starts a new stream."""
-        self._switch.finish()
+        self._selector.finish()
         audio = self._settled()
-        self._stats.packets_discarded += self._switch.ignored
-        self._switch = Switch(self._open)
+        self._stats.packets_discarded += self._selector.ignored
+        self._selector = SourceSelector(self._open)
         return audio
 
     def _settled(self) -> np.ndarray:
-        streams, pieces = self._switch.streams, [np.zeros((0, self._intake.channels))]
+        streams, pieces = self._selector.streams, [np.zeros((0, self._intake.channels))]
         while streams:
             if blocks := streams[0].read(self._clock_s):
                 pieces += [block.audio for block in blocks]

@@ -12,8 +12,8 @@ from operator import attrgetter
 import numpy as np
 
 from plc.playout.block import Block
-from plc.playout.filler import MAX_SPEECH_RATE_HZ, Later
-from plc.playout.mending_filler import new_filler
+from plc.playout.fill.coded import new_filler
+from plc.playout.fill.pcm import MAX_SPEECH_RATE_HZ, Later
 from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import JOIN_S, Entry, Timeline
 from plc.stream.engine import FUTURE_S

@@ -11,8 +11,8 @@ from plc.playout.buffer import BUFFERING, JitterBuffer
 from plc.playout.delay import DelayLimits
 from plc.playout.intake import Intake, check_time
 from plc.playout.paced import PacedPlayout
+from plc.playout.selector import SourceSelector
 from plc.playout.stats import ReceiverStats
-from plc.playout.switch import Switch
 from plc.playout.warm_up import warm_up
 from plc.stream.settings import Settings
 from transports.packet import Message, Packet
@@ -43,21 +43,21 @@ class Receiver:
         self._intake = Intake(int(sample_rate), int(channels), payload_types)
         self._settings = settings
         self._stats = ReceiverStats()
-        self._switch = Switch(self._open)
+        self._selector = SourceSelector(self._open)
         self._lock = threading.Lock()
 
     @property
     def stats(self) -> ReceiverStats:
         """A copy of the counters, summed over every stream so far."""
         with self._lock:
-            unused = self._switch.ignored + self._intake.unusable
+            unused = self._selector.ignored + self._intake.unusable
             return replace(self._stats, packets_discarded=self._stats.packets_discarded + unused)
 
     def push(self, packet: Packet | bytes, now_s: float) -> None:
         """Take a packet or an RTP datagram that arrived at `now_s`, on any steady clock."""
         with self._lock:
             for message in self._intake.read(packet, check_time(now_s)):
-                self._switch.push(message)
+                self._selector.push(message)
 
     def pull(self, samples: int, now_s: float, *, hurry: bool = False) -> np.ndarray:
         """The `samples` that start to play at `now_s`, in the type and shape of the packets.
@@ -68,8 +68,8 @@ class Receiver:
         samples = arrays.whole_number("samples", samples, 0, MAX_PULL_S * rate)
         now_s, out, at = check_time(now_s), np.zeros((samples, channels)), 0
         with self._lock:
-            self._switch.poll(now_s)
-            streams = self._switch.streams
+            self._selector.poll(now_s)
+            streams = self._selector.streams
             while at < samples and streams:
                 stream = streams[0]
                 if stream.played_out:

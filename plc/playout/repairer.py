@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 
 from plc.errors import InputError
 from plc.playout.delay import checked_seconds
+from plc.playout.fill.coded import new_filler
 from plc.playout.intake import check_payload_types, check_time
-from plc.playout.mending_filler import new_filler
 from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import Entry, Timeline
 from plc.stream.settings import Settings

@@ -4,18 +4,18 @@ from collections import OrderedDict
 from dataclasses import replace
 from typing import Any
 
-from plc.proxy.calls import Calls, Record
+from plc.proxy.call_table import CallTable, Record
 from plc.proxy.config import Interface
 from plc.proxy.dialog import CALLEE, CALLER, MAX_MEDIA_LINES, Description, Dialog
+from plc.proxy.latch import Latch
 from plc.proxy.leg import Leg
-from plc.proxy.peer import Peer
 from plc.proxy.ports import Full
 from plc.proxy.request import Refusal, Request, numeric_host
 from transports import udp
 from transports.endpoint import Endpoint, join_host_port
 from transports.packet import Address, BadPacket
-from transports.rtp import ng, sdp
 from transports.rtp.header import MAX_DATAGRAM_BYTES
+from transports.signalling import ng, sdp
 
 MAX_NAME_LENGTH = 512  # of a Call-ID or a tag
 # Replies are kept for retransmissions, which Kamailio sends for 5 s.
@@ -27,7 +27,7 @@ _UNKNOWN_CALL = "Unknown call-id"  # Kamailio knows this phrase
 class Control:
     """`url` is where it listens."""
 
-    def __init__(self, where: Endpoint, calls: Calls) -> None:
+    def __init__(self, where: Endpoint, calls: CallTable) -> None:
         self._calls = calls
         # One Call-ID may hold several dialogs, where a B2BUA keeps it and changes the tags.
         self._dialogs: dict[str, list[Dialog]] = {}
@@ -263,9 +263,9 @@ def _media(index: int, leg: Leg) -> Record:
     }
 
 
-def _stream(flag: str, port: int, peer: Peer, stats: Record) -> Record:
+def _stream(flag: str, port: int, latch: Latch, stats: Record) -> Record:
     endpoint: dict[str, Any] | None = None
-    if to := peer.destination:
+    if to := latch.destination:
         endpoint = {"family": "IPv6" if ":" in to[0] else "IPv4", "address": to[0], "port": to[1]}
     return {"local port": port, "endpoint": endpoint, "flags": [flag], "stats": stats}
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from ipaddress import ip_address
 from itertools import zip_longest
 
-from plc.proxy.calls import Call, Calls
+from plc.proxy.call_table import Call, CallTable
 from plc.proxy.config import Interface
 from plc.proxy.leg import Leg
 from plc.proxy.request import Refusal, numeric_host
 from transports.packet import Address
-from transports.rtp.sdp import NO_ADDRESS, MediaSection
+from transports.signalling.sdp import NO_ADDRESS, MediaSection
 
 CALLER, CALLEE = 0, 1
 MAX_MEDIA_LINES, MAX_FORKS = 16, 32
@@ -35,7 +35,12 @@ class Dialog(Call):
     """
 
     def __init__(
-        self, call_id: str, caller_tag: str, interfaces: list[Interface], calls: Calls, now_s: float
+        self,
+        call_id: str,
+        caller_tag: str,
+        interfaces: list[Interface],
+        calls: CallTable,
+        now_s: float,
     ) -> None:
         super().__init__(call_id, max(RINGING_S, calls.config.expire_s), now_s)
         self.tags = [caller_tag, ""]
@@ -138,15 +143,15 @@ class Dialog(Call):
             return
         leg.kind, leg.protocol = section.kind[:32], section.protocol[:32]
         rtcp_port = section.rtcp_port or min(section.port + 1, 65535)
-        for peer, host, port in (
+        for latch, host, port in (
             (leg.rtp, section.address, section.port),
             (leg.rtcp, section.rtcp_address or section.address, rtcp_port),
         ):
             # A name is not looked up, as that would stall every call.
             address = (numeric_host(host) or description.sip_host or host or "", port)
             is_held = section.address in NO_ADDRESS
-            peer.expect(
-                (peer.signalled or address) if is_held else address,
+            latch.expect(
+                (latch.signalled or address) if is_held else address,
                 now_s,
                 sip_host=description.sip_host,
                 reachable=not is_held and _is_reachable(address, self.interfaces[side]),

@@ -7,8 +7,8 @@ from typing import Any
 
 from plc.playout.repairer import Repairer, RepairerStats
 from plc.proxy.config import ProxyConfig
+from plc.proxy.latch import Latch
 from plc.proxy.loop import Loop
-from plc.proxy.peer import Peer
 from plc.proxy.ports import PortPair
 from transports.endpoint import join_host_port
 from transports.packet import Address
@@ -37,8 +37,8 @@ class Leg:
 
     def __init__(self, pair: PortPair, loop: Loop, config: ProxyConfig) -> None:
         self.pair = pair
-        self.rtp = Peer()
-        self.rtcp = Peer(self.rtp)
+        self.rtp = Latch()
+        self.rtcp = Latch(self.rtp)
         self.kind, self.protocol = "audio", "RTP/AVP"
         # Until its answer has passed, the callee is unknown, but its first words may come.
         self.awaits_answer = False
@@ -72,10 +72,10 @@ class Leg:
 
     def on_rtp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
         """Nearly all of a proxy's work passes here, so the usual packet makes few calls."""
-        peer, other = self.rtp, self.other
-        if source != peer.source and not self._admits(peer, source, data, now_s):
+        latch, other = self.rtp, self.other
+        if source != latch.source and not self._admits(latch, source, data, now_s):
             return
-        peer.heard_s, peer.latest = now_s, data
+        latch.heard_s, latch.latest = now_s, data
         if len(data) > 1 and data[1] >= 192 and is_rtcp(data) and "RTP" in self.protocol:
             self._send([self._corrected(data)], other.pair.rtp, other.rtp.destination)
             return
@@ -95,9 +95,9 @@ class Leg:
         self._send(out, other.pair.rtp, other.rtp.destination)
 
     def on_rtcp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
-        peer, other = self.rtcp, self.other
-        if source == peer.source or self._admits(peer, source, data, now_s):
-            peer.heard_s, peer.latest = now_s, data
+        latch, other = self.rtcp, self.other
+        if source == latch.source or self._admits(latch, source, data, now_s):
+            latch.heard_s, latch.latest = now_s, data
             self._send([self._corrected(data)], other.pair.rtcp, other.rtcp.destination)
 
     def record(self) -> dict[str, Any]:
@@ -117,8 +117,8 @@ class Leg:
             "jitter": round(stats.jitter, 6) if stats.codec else None,
         }
 
-    def _admits(self, peer: Peer, source: Address, data: bytes, now_s: float) -> bool:
-        if self.awaits_answer or peer.admits(source, data, now_s):
+    def _admits(self, latch: Latch, source: Address, data: bytes, now_s: float) -> bool:
+        if self.awaits_answer or latch.admits(source, data, now_s):
             return True
         self._loop.dropped["stranger"] += 1
         return False

@@ -8,13 +8,13 @@ from typing import Self
 
 from plc.playout.repairer import Repairer
 from plc.playout.warm_up import warm_up_service
-from plc.proxy.calls import Calls, Record
+from plc.proxy.call_table import CallTable, Record
 from plc.proxy.config import ProxyConfig
 from plc.proxy.control import Control
-from plc.proxy.gateway import Gateway
 from plc.proxy.loop import Loop
 from plc.proxy.ports import bind
-from plc.relay.report.status import one_line
+from plc.proxy.static_route import StaticRoute
+from plc.service.status import one_line
 from transports.endpoint import cannot_listen
 
 _TICK_S, _TICKS_PER_REPORT = 0.05, 20
@@ -34,7 +34,7 @@ class Proxy:
         on_end: Callable[[Record], None] = lambda _: None,
     ) -> None:
         self._loop = Loop(notify)
-        self._calls = Calls(config, self._loop, on_end)
+        self._calls = CallTable(config, self._loop, on_end)
         self._stopped = False
         try:
             self.url = self._open(config)
@@ -53,7 +53,7 @@ class Proxy:
         Repairer(longest_gap_ms=config.longest_gap_ms)  # refuses a bad limit now, and not in a call
         warm_up_service(config.settings)
         if config.listen and config.to:
-            return Gateway(config.listen, config.to, self._calls).url
+            return StaticRoute(config.listen, config.to, self._calls).url
         assert config.control
         return Control(config.control, self._calls).url
 

@@ -4,7 +4,7 @@ import re
 from ipaddress import ip_address
 from typing import Any
 
-from transports.rtp.sdp import MediaSection
+from transports.signalling.sdp import MediaSection
 
 # Keys and flags, by the start of their names, that ask for a service which we do not give.
 _NOT_OFFERED = {

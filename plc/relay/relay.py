@@ -12,7 +12,7 @@ from plc.relay.config import RelayConfig
 from plc.relay.io.output import Output
 from plc.relay.io.sources import open_source
 from plc.relay.loops import Live, Replay
-from plc.relay.report.ledger import Ledger, Record, is_large_share
+from plc.service.ledger import Ledger, Record, is_large_share
 from transports.errors import TransportError
 
 REPORT_EVERY_S = 1.0

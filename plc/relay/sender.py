@@ -22,7 +22,7 @@ from transports.packet import AudioFormat, Message
 from transports.rtp.header import MAX_DATAGRAM_BYTES
 from transports.rtp.messages import Packetizer, rtp_format
 from transports.rtp.payloads import PayloadMap, with_defaults
-from transports.rtp.sdp import write_sdp
+from transports.signalling.sdp import write_sdp
 from transports.zeromq import wire
 from transports.zeromq.curve import Keys
 from transports.zeromq.sockets import Publisher

@@ -22,7 +22,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.calls import tap
+from tests.capture import tap
 from tests.support import PLC, ROOT
 
 RECORD_BYTES = 16 + 14 + 20 + 8 + 12 + 160

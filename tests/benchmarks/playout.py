@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 import plc
+from transports.capture import read_datagrams
 from transports.codecs import pcm
-from transports.files.captures import read_datagrams
 from transports.packet import wrapped_difference
 from transports.rtp import header
 

@@ -20,8 +20,8 @@ from pesq import pesq
 from plc.evaluate.case import Case, resample
 from plc.evaluate.spandsp import Spandsp, load_spandsp
 from plc.playout.repairer import Repairer
+from transports.capture import read_datagrams
 from transports.codecs import pcm
-from transports.files.captures import read_datagrams
 from transports.impair import loss_flags
 from transports.packet import BadPacket, wrapped_difference
 from transports.rtp import header

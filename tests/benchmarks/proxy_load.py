@@ -32,9 +32,10 @@ from tests.relay.rig import Process, free_port, is_listening_on_udp, wait_for
 from transports import udp
 from transports.codecs import open_codec
 from transports.impair import loss_flags
-from transports.rtp import header, ng
+from transports.rtp import header
 from transports.rtp.payloads import PayloadType
-from transports.rtp.sdp import media_sections
+from transports.signalling import ng
+from transports.signalling.sdp import media_sections
 
 PACKET_S, ROUNDS = 0.02, 3
 PCMU = 0, PayloadType("PCMU", 8000)

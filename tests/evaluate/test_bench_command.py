@@ -9,8 +9,8 @@ import soundfile
 
 from plc.cli.main import main
 from plc.evaluate import metrics
-from plc.evaluate.corpus import Recipe, load_case
-from plc.evaluate.suite import Entry, read_suite
+from plc.evaluate.corpus import Preparation, load_case
+from plc.evaluate.suite import SuiteRow, read_suite
 from tests.evaluate.cases import vowel
 from tests.support import need, need_module, run_plc, shared
 from transports.codecs import pcm
@@ -92,8 +92,8 @@ def test_a_folder_of_traces_pairs_by_name_then_in_turn(corpus, bench):
 
 
 def test_g711_keeps_the_packet_duration(corpus):
-    entry = Entry("a", corpus / "clips/a.wav", "x", 320, corpus / "tenth.txt")
-    case = load_case(entry, Recipe(packet_size=lambda rate, size: size, g711=True))
+    entry = SuiteRow("a", corpus / "clips/a.wav", "x", 320, corpus / "tenth.txt")
+    case = load_case(entry, Preparation(packet_size=lambda rate, size: size, g711=True))
     assert (case.sample_rate, case.packet_size, case.speech) == (8000, 160, True)
     assert (pcm.decode(pcm.encode(case.clean, "pcmu"), "pcmu", 1) == case.clean).all()
 

@@ -12,7 +12,7 @@ from plc.evaluate.baselines import Burg, Repetition, Silence, classic_burg
 from plc.evaluate.case import Unsupported
 from plc.evaluate.contenders import gather, parse_settings
 from plc.evaluate.metrics import score
-from plc.evaluate.opus import Opus, has_deep_plc
+from plc.evaluate.opus import OpusPeer, has_deep_plc
 from plc.evaluate.spandsp import Spandsp, load_spandsp
 from tests.evaluate.cases import vowel
 from tests.support import need
@@ -79,12 +79,12 @@ def test_spandsp_repeats_the_pitch():
 )
 def test_opus_is_in_line_with_the_clip_and_its_losses(libopus, rate, size, channels, speech):
     whole = vowel(rate, size, packets=100, lost=(), channels=channels, speech=speech)
-    decoded = Opus(libopus, whole, deep=False).run()
+    decoded = OpusPeer(libopus, whole, deep=False).run()
     # Slopes, because the encoder's high-pass filter turns the phase of the low harmonics.
     true, heard = np.diff(whole.clean[:, 0]), np.diff(decoded[:, 0])
     lag = max(range(-rate // 400, rate // 400), key=lambda lag: true @ np.roll(heard, lag))
     assert abs(lag) <= rate / 4000
-    lossy = Opus(libopus, replace(whole, lost=np.arange(100) == 80), deep=False).run()
+    lossy = OpusPeer(libopus, replace(whole, lost=np.arange(100) == 80), deep=False).run()
     first_change = np.flatnonzero(np.abs(lossy - decoded).max(axis=1) > 1e-4)[0]
     assert 80 * size - 16 <= first_change < 81 * size
     assert np.abs(lossy[80 * size : 81 * size]).max() > 0.02
@@ -92,9 +92,9 @@ def test_opus_is_in_line_with_the_clip_and_its_losses(libopus, rate, size, chann
 
 def test_opus_says_what_it_cannot_take(libopus):
     with pytest.raises(Unsupported, match="2 channels"):
-        Opus(libopus, vowel(channels=3), deep=False)
+        OpusPeer(libopus, vowel(channels=3), deep=False)
     with pytest.raises(Unsupported, match="no frame"):
-        Opus(libopus, vowel(size=16), deep=False)
+        OpusPeer(libopus, vowel(size=16), deep=False)
 
 
 def test_a_build_that_ignores_the_request_has_no_deep_plc(libopus, monkeypatch):

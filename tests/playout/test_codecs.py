@@ -11,14 +11,14 @@ import pytest
 import soundfile
 
 import plc
-from plc.evaluate.calls import CODINGS, Phone, Relayed, Repaired, payloads_of
 from plc.evaluate.case import Case
+from plc.evaluate.coded import CODINGS, Phone, Relayed, Repaired, payloads_of
 from plc.evaluate.metrics import score
 from tests.playout.network import rms
 from tests.playout.voices import LOST, case_of, voice
 from tests.support import need, need_module, need_program, shared
 from transports.codecs import g722, libopus, open_codec, pcm
-from transports.codecs.libopus import Encoder, Request
+from transports.codecs.libopus import Ctl, Encoder
 from transports.impair import loss_flags
 from transports.packet import AudioFormat
 from transports.rtp import header
@@ -105,7 +105,7 @@ def test_the_proxy_leaves_a_hole_that_the_phone_fills_better(name):
 @pytest.mark.parametrize("channels", [1, 2])
 @pytest.mark.parametrize("packet_ms", [10, 20, 40, 60])
 def test_fec_is_seen_exactly_where_libopus_finds_it(packet_ms, channels):
-    wishes = CODINGS["opus-fec"].wishes | {Request.BITRATE: 32_000 * channels}
+    wishes = CODINGS["opus-fec"].wishes | {Ctl.BITRATE: 32_000 * channels}
     encoder = Encoder(libopus.system_libopus(), 16_000, channels, libopus.VOIP, wishes)
     audio, size = (
         voice(16_000, channels) * (np.arange(25_600) % 12_800 < 6400)[:, None],
@@ -131,8 +131,8 @@ def changing_stream():
     for ticks in (120, 240, 480, 960, 1920, 2880, 3840, 4800, 5760) * 2:
         mode = draw.choice((libopus.SILK, libopus.HYBRID, libopus.CELT))
         bandwidth = draw.randrange(3) if mode == libopus.SILK else draw.choice((3, 4))
-        wishes = {Request.MODE: mode, Request.BANDWIDTH: libopus.NARROWBAND + bandwidth}
-        for request, value in (wishes | {Request.CHANNELS: draw.choice((1, 2))}).items():
+        wishes = {Ctl.MODE: mode, Ctl.BANDWIDTH: libopus.NARROWBAND + bandwidth}
+        for request, value in (wishes | {Ctl.CHANNELS: draw.choice((1, 2))}).items():
             library.api.opus_encoder_ctl(encoder._state, request, ctypes.c_int(value))
         for _ in range(5):
             sent.append(
@@ -162,7 +162,7 @@ def test_opus_may_change_its_size_mode_bandwidth_and_channels(phase):
 def test_a_pause_of_opus_is_no_loss_and_has_the_decoders_comfort_noise():
     audio = 0.003 * np.random.default_rng(0).standard_normal((160 * 320, 1))
     audio[:8000] = audio[-8000:] = voice(16_000)[:8000]
-    wishes = CODINGS["opus-silk"].wishes | {Request.DTX: 1}
+    wishes = CODINGS["opus-silk"].wishes | {Ctl.DTX: 1}
     encoder = Encoder(libopus.system_libopus(), 16_000, 1, libopus.VOIP, wishes)
     coded = [(k, encoder.encode(packet)) for k, packet in enumerate(audio.reshape(-1, 320, 1))]
     kept = [(k, payload) for k, payload in coded if len(payload) > 2]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from plc.evaluate.calls import CODINGS
 from plc.evaluate.case import Case
+from plc.evaluate.coded import CODINGS
 
 LOST = np.isin(np.arange(80), (20, 33, 47, 48, 66))
 

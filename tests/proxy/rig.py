@@ -10,13 +10,14 @@ import numpy as np
 from plc.cli.main import build_parser
 from plc.cli.proxy import make_config
 from plc.proxy import leg, loop
-from plc.proxy.calls import Calls
+from plc.proxy.call_table import CallTable
 from plc.proxy.control import Control
-from plc.proxy.gateway import Gateway
 from plc.proxy.ports import bind_pair
+from plc.proxy.static_route import StaticRoute
 from transports.codecs import pcm
-from transports.rtp import header, ng
-from transports.rtp.sdp import media_sections
+from transports.rtp import header
+from transports.signalling import ng
+from transports.signalling.sdp import media_sections
 
 LOOPBACK = "127.0.0.1"
 # These ports lie below those that the system hands to other tests.
@@ -96,11 +97,11 @@ class Rig(ExitStack):
         config = make_config(build_parser("proxy").parse_args(["proxy", *map(str, words)]))
         self.loop = loop.Loop(self.notices.append)
         self.callback(self.loop.close)
-        self.calls = Calls(config, self.loop, self.records.append)
+        self.calls = CallTable(config, self.loop, self.records.append)
         if config.control:
             url = Control(config.control, self.calls).url
         else:
-            url = Gateway(config.listen, config.to, self.calls).url
+            url = StaticRoute(config.listen, config.to, self.calls).url
         self.address = (LOOPBACK, int(url.rpartition(":")[2]))
         self.client = self.enter_context(socket.socket(type=socket.SOCK_DGRAM))
         self.client.settimeout(5)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from plc.cli.main import main
-from plc.relay.report import status
+from plc.service import status
 from tests.proxy import sip_call
 from tests.proxy.rig import CONTROL, tone
 from tests.relay.rig import Peer, chord, free_port, plc_process, wait_for

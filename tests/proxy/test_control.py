@@ -7,13 +7,13 @@ import sys
 
 import pytest
 
-from plc.proxy import calls, control
+from plc.proxy import call_table, control
 from plc.proxy.config import Interface
 from plc.proxy.dialog import _is_reachable
 from tests.proxy.rig import CONTROL, LOOPBACK, describe, free_pair, tone
 from tests.transports.test_parsers import mutants
-from transports.rtp import ng
-from transports.rtp.sdp import media_sections
+from transports.signalling import ng
+from transports.signalling.sdp import media_sections
 
 
 def talk(alice, bob):
@@ -254,7 +254,7 @@ def test_ports_that_run_out_are_all_given_back(start):
 
 
 def test_calls_in_churn_leave_nothing_behind(start, monkeypatch):
-    monkeypatch.setattr(calls, "KEPT_STREAMS", 10)
+    monkeypatch.setattr(call_table, "KEPT_STREAMS", 10)
     monkeypatch.setattr(control, "_KEPT_REPLIES_BYTES", 10_000)
     rig = start(*CONTROL)
     phones, levels = (rig.phone(), rig.phone()), []

@@ -13,7 +13,7 @@ from tests.transports.test_parsers import mutants
 from transports.errors import TransportError
 from transports.rtp.header import RtpPacket
 from transports.rtp.payloads import PayloadType
-from transports.rtp.sdp import media_sections, named_payloads, parse_sdp, redirect, write_sdp
+from transports.signalling.sdp import media_sections, named_payloads, parse_sdp, redirect, write_sdp
 
 OFFER = """v=0
 o=alice 1 2 IN IP4 192.0.2.1

@@ -13,9 +13,9 @@ import pytest
 from plc.cli.main import main
 from tests.relay.rig import LOOPBACK, Peer, chord, read
 from tests.support import need_module, shared
+from transports.capture import read_datagrams
 from transports.codecs import pcm
 from transports.errors import TransportError
-from transports.files.captures import read_datagrams
 from transports.rtp import header
 
 L16 = ("--payload-type", "98=L16/48000/2")

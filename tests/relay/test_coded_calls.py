@@ -10,7 +10,7 @@ import soundfile
 from scipy.signal import correlate
 
 from plc.cli.main import main
-from plc.evaluate.calls import CODINGS, payloads_of
+from plc.evaluate.coded import CODINGS, payloads_of
 from tests.playout.voices import case_of
 from tests.relay.rig import (
     Peer,

@@ -18,8 +18,8 @@ from transports.packet import AudioFormat, BadPacket, Message
 from transports.rtp import header
 from transports.rtp.messages import samples_that_fit
 from transports.rtp.payloads import DEFAULT_PAYLOADS, PayloadType
-from transports.rtp.sdp import named_payloads, parse_sdp, write_sdp
 from transports.rtp.senders import Senders
+from transports.signalling.sdp import named_payloads, parse_sdp, write_sdp
 from transports.zeromq import wire
 
 quick = settings(max_examples=150, deadline=None, derandomize=True)

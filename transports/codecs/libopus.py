@@ -32,7 +32,7 @@ _SIGNATURES = {
 }
 
 
-class Request(IntEnum):
+class Ctl(IntEnum):
     BITRATE = 4002
     BANDWIDTH = 4008
     COMPLEXITY = 4010
@@ -86,7 +86,7 @@ class Encoder:
         rate: int,
         channels: int,
         application: int,
-        wishes: dict[Request, int],
+        wishes: dict[Ctl, int],
     ) -> None:
         self._library, api = library, library.api
         self._state = new_state(api.opus_encoder_get_size(channels))
@@ -94,7 +94,7 @@ class Encoder:
         for request, value in wishes.items():
             library.checked(api.opus_encoder_ctl(self._state, request, c_int(value)))
         delay = c_int()
-        library.checked(api.opus_encoder_ctl(self._state, Request.LOOKAHEAD, ctypes.byref(delay)))
+        library.checked(api.opus_encoder_ctl(self._state, Ctl.LOOKAHEAD, ctypes.byref(delay)))
         self.delay_samples = delay.value
         self._out = ctypes.create_string_buffer(_MAX_PACKET_BYTES)
 
@@ -113,9 +113,7 @@ class Decoder:
         self._state = new_state(api.opus_decoder_get_size(channels))
         library.checked(api.opus_decoder_init(self._state, rate, channels))
         if complexity:
-            library.checked(
-                api.opus_decoder_ctl(self._state, Request.COMPLEXITY, c_int(complexity))
-            )
+            library.checked(api.opus_decoder_ctl(self._state, Ctl.COMPLEXITY, c_int(complexity)))
 
     def decode(self, payload: bytes | None, samples: int, repeated: bool = False) -> np.ndarray:
         """Float32 (samples, channels). None conceals; `repeated` takes the payload's FEC."""

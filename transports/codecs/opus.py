@@ -8,7 +8,7 @@ import numpy as np
 
 from transports.codecs import libopus
 from transports.codecs.codec import StatefulCodec
-from transports.codecs.libopus import Decoder, Encoder, Request
+from transports.codecs.libopus import Ctl, Decoder, Encoder
 from transports.errors import TransportError
 from transports.packet import AudioFormat, BadPacket
 
@@ -57,7 +57,7 @@ class Opus(StatefulCodec):
     def _encoder(self) -> Encoder:
         rate, channels, _ = self.format
         speech = rate <= _SILK_RATE_HZ
-        wishes = {Request.BITRATE: _BITS_A_CHANNEL_S[speech] * channels}
+        wishes = {Ctl.BITRATE: _BITS_A_CHANNEL_S[speech] * channels}
         return Encoder(
             self._library, rate, channels, libopus.VOIP if speech else libopus.AUDIO, wishes
         )
@@ -136,11 +136,11 @@ class Opus(StatefulCodec):
             mode, bandwidth, scale = libopus.HYBRID, config // 2 - 3, self._ticks_a_sample
             audio = self._with_treble(audio, priming)
         wishes = {
-            Request.BITRATE: _STAND_IN_BITS_A_CHANNEL_S * channels,
-            Request.COMPLEXITY: _STAND_IN_COMPLEXITY,
-            Request.MODE: mode,
-            Request.BANDWIDTH: libopus.NARROWBAND + bandwidth,
-            Request.CHANNELS: channels,
+            Ctl.BITRATE: _STAND_IN_BITS_A_CHANNEL_S * channels,
+            Ctl.COMPLEXITY: _STAND_IN_COMPLEXITY,
+            Ctl.MODE: mode,
+            Ctl.BANDWIDTH: libopus.NARROWBAND + bandwidth,
+            Ctl.CHANNELS: channels,
         }
         encoder = Encoder(self._library, scale * rate, channels, libopus.AUDIO, wishes)
         stops = scale * np.cumsum([priming // 2, priming // 2, *sizes])

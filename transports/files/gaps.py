@@ -6,11 +6,11 @@ import string
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from transports.errors import TransportError
+from transports.errors import TransportError, quoted
 from transports.files import text as texts
 from transports.files import traces
 from transports.files.atomic import PathLike, write_text
-from transports.files.text import Line, line_error, quoted
+from transports.files.text import Line, line_error
 
 _ROLES = {
     "start": {"start", "begin", "beginning", "from", "onset", "tmin"},

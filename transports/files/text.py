@@ -146,8 +146,3 @@ def parse_number(cell: str) -> float | None:
 
 def line_error(path: PathLike, line: Line, problem: str) -> TransportError:
     return TransportError(f"{path}, line {line.number}: {problem}")
-
-
-def quoted(cell: str) -> str:
-    """`cell` for a message of one short line."""
-    return repr(cell if len(cell) <= 40 else cell[:37] + "...")

@@ -8,10 +8,10 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from transports.errors import TransportError
+from transports.errors import TransportError, quoted
 from transports.files import text as texts
 from transports.files.atomic import PathLike
-from transports.files.text import Line, line_error, quoted
+from transports.files.text import Line, line_error
 
 DEFAULT_PACKET_MS = 20.0
 _WORDS = {"true": True, "false": False, "yes": True, "no": False}

@@ -3,8 +3,7 @@
 import re
 from typing import NamedTuple
 
-from transports.errors import TransportError
-from transports.files.text import quoted
+from transports.errors import TransportError, quoted
 from transports.packet import AudioFormat
 
 EVENT, NOISE, REDUNDANT = "telephone-event", "CN", "red"

@@ -3,7 +3,7 @@
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 
-from plc.relay.report.ledger import stream_title
+from plc.service.ledger import stream_title
 from transports.packet import Message
 
 _REMEMBERED_CALLS = 4096

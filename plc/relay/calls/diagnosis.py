@@ -5,7 +5,7 @@ from collections.abc import Callable
 from plc.playout.buffer import MAX_BUFFERED_S
 from plc.playout.stats import ReceiverStats
 from plc.relay.config import RelayConfig
-from plc.relay.report.ledger import is_large_share, stream_title
+from plc.service.ledger import is_large_share, stream_title
 from transports.packet import Message, wrapped_difference
 from transports.rtp.payloads import with_defaults
 

@@ -9,10 +9,10 @@ from functools import partial
 
 from plc.errors import InputError
 from plc.relay.calls.admission import Refusals, call_key
-from plc.relay.calls.call import Call, Clock
+from plc.relay.calls.call import Clock, RelayedCall
 from plc.relay.config import RelayConfig
 from plc.relay.io.sinks import Sink
-from plc.relay.report.ledger import Record
+from plc.service.ledger import Record
 from transports.errors import TransportError
 from transports.packet import Message
 
@@ -40,7 +40,7 @@ class Scheduler:
         self._outputs = range(len(make_sinks))
         self._open_calls = [0] * len(make_sinks)
         self._ended_outputs: set[int] = set()
-        self._calls: dict[_Key, Call] = {}
+        self._calls: dict[_Key, RelayedCall] = {}
         self._failed: dict[_Key, float] = {}  # when their senders were last heard
         # An entry whose time is no longer the one in `_booked` is void.
         self._agenda: list[tuple[float, _Key]] = []
@@ -54,7 +54,7 @@ class Scheduler:
 
     @property
     def is_playing(self) -> bool:
-        return any(call.switch.streams for call in self._calls.values())
+        return any(call.selector.streams for call in self._calls.values())
 
     @property
     def first_stream_is_over(self) -> bool:
@@ -62,10 +62,10 @@ class Scheduler:
         return len(self._ended_outputs) == len(self._outputs)
 
     def active(self) -> list[Record]:
-        return [leg.record() for call in self._counted() for leg in call.switch.streams]
+        return [stream.record() for call in self._counted() for stream in call.selector.streams]
 
     def dropped(self) -> Counter[str]:
-        ignored = sum(call.switch.ignored for call in self._counted())
+        ignored = sum(call.selector.ignored for call in self._counted())
         return self._dropped + Counter(other_sender=ignored)
 
     def push(self, message: Message) -> None:
@@ -96,7 +96,7 @@ class Scheduler:
             call = self._calls[key]
             try:
                 call.service(clock)
-                if call.switch.streams or not call.is_over(now_s):
+                if call.selector.streams or not call.is_over(now_s):
                     self._book(key, call.due_s)
                 elif self._config.multi:
                     self._close(key)
@@ -108,7 +108,7 @@ class Scheduler:
     def finish(self) -> None:
         """No more packets will come."""
         for call in self._calls.values():
-            call.switch.finish()
+            call.selector.finish()
 
     def close(self) -> None:
         for key in list(self._calls):
@@ -117,10 +117,10 @@ class Scheduler:
             except Exception as error:
                 self._fail(key, error, 0.0)
 
-    def _counted(self) -> list[Call]:
+    def _counted(self) -> list[RelayedCall]:
         return [call for (_, output), call in self._calls.items() if not output]
 
-    def _open(self, key: _Key, message: Message) -> Call | None:
+    def _open(self, key: _Key, message: Message) -> RelayedCall | None:
         now_s, output = message.arrival_s, key[1]
         if now_s - self._failed.get(key, -math.inf) < self._config.expiry_s:
             self._failed[key] = now_s
@@ -133,7 +133,9 @@ class Scheduler:
             return None
         self._open_calls[output] += 1
         retire = partial(self._retire_from, output)
-        self._calls[key] = Call(self._config, self._make_sinks[output](), retire, self._notify)
+        self._calls[key] = RelayedCall(
+            self._config, self._make_sinks[output](), retire, self._notify
+        )
         return self._calls[key]
 
     def _retire_from(self, output: int, record: Record) -> None:
@@ -153,7 +155,7 @@ class Scheduler:
         call = self._calls.pop(key)
         self._open_calls[key[1]] -= 1
         self._booked.pop(key, None)
-        self._dropped["other_sender"] += call.switch.ignored * (not key[1])
+        self._dropped["other_sender"] += call.selector.ignored * (not key[1])
 
     def _fail(self, key: _Key, error: Exception, now_s: float) -> None:
         call = self._calls[key]

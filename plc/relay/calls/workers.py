@@ -21,14 +21,14 @@ from typing import NamedTuple
 import zmq
 
 from plc.errors import InputError
-from plc.playout.switch import STRAGGLERS_S
+from plc.playout.selector import STRAGGLERS_S
 from plc.playout.warm_up import warm_up_service
 from plc.relay.calls.admission import Refusals, call_key
 from plc.relay.calls.call import Clock
 from plc.relay.calls.scheduler import Scheduler
 from plc.relay.config import RelayConfig
 from plc.relay.io.output import Output
-from plc.relay.report.ledger import Record
+from plc.service.ledger import Record
 from transports.errors import TransportError
 from transports.files.recording import PARTIAL
 from transports.packet import Message

@@ -7,9 +7,9 @@ from itertools import pairwise
 
 from plc.errors import InputError
 from plc.relay.config import STREAM_FIELD, RelayConfig
-from plc.relay.report.ledger import stream_name
+from plc.service.ledger import stream_name
+from transports.capture.streams import MAX_STREAMS, RtpCapture
 from transports.endpoint import join_host_port
-from transports.files.captures.streams import MAX_STREAMS, RtpCapture
 from transports.packet import Address, AudioFormat, Message, Origin
 
 _LISTED = 12

@@ -6,7 +6,7 @@ from pathlib import Path
 from plc.playout.block import Block
 from plc.relay.config import STREAM_FIELD
 from plc.relay.io.sinks import UNPACED_SLACK_S, Sink
-from plc.relay.report.ledger import stream_name, stream_title
+from plc.service.ledger import stream_name, stream_title
 from transports.codecs import pcm
 from transports.files.recording import Recording
 from transports.packet import Message

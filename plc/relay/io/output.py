@@ -24,7 +24,7 @@ from transports.packet import Address, AudioFormat
 from transports.pipe import PipeWriter
 from transports.rtp.messages import Packetizer
 from transports.rtp.payloads import with_defaults
-from transports.rtp.sdp import write_sdp
+from transports.signalling.sdp import write_sdp
 from transports.zeromq.sockets import Publisher
 
 # A next relay that was started at the same moment gets this long to subscribe.

@@ -1,0 +1,58 @@
+"""What `--out` writes: a WAV for each call, and the page."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from plc.capture import page
+from plc.capture.grouping import CapturedCall
+from plc.capture.recording import write_call
+from plc.capture.survey import Record, listing
+from plc.errors import InputError
+from transports.errors import TransportError
+from transports.files.atomic import write_text
+
+PAGE = "index.html"
+_MAX_NAME = 64
+
+
+def file_name(number: int, call: Record) -> str:
+    """The number keeps names apart. Of the Call-ID, only what is plain on any system is kept."""
+    name = re.sub(r"[^A-Za-z0-9@.-]+", "_", call["call_id"] or "")[:_MAX_NAME].strip("._")
+    return f"call-{number:03d}{'-' * bool(name)}{name}.wav"
+
+
+def write_folder(
+    folder: Path,
+    name: str,
+    calls: list[CapturedCall],
+    report: Record,
+    advance: Callable[[float], None],
+) -> int:
+    """Notes each file, or why there is none, in `report`, and returns how many calls failed.
+
+    `advance` hears of the packets that are done.
+    """
+    failures, undecoded = 0, []
+    for number, (call, record) in enumerate(zip(calls, report["calls"], strict=True), 1):
+        file = file_name(number, record)
+        if not any(stream.has_audio for stream in call.streams):
+            undecoded.append(str(number))
+            advance(call.packets)
+            continue
+        try:
+            counters = write_call(call, folder / file, advance)
+        except (InputError, TransportError) as error:
+            report["notices"].append(f"call {number} has no recording: {error}")
+            failures += 1
+            continue
+        record["file"] = file
+        for stream, stats in zip(record["streams"], counters, strict=True):
+            stream["concealed_samples"] = stats.concealed_samples
+            stream["packets_discarded"] += stats.packets_discarded
+    if undecoded:
+        report["notices"].append(
+            f"these calls have no audio that can be decoded, so no recording: {listing(undecoded)}"
+        )
+    write_text(folder / PAGE, page.render(name, report, calls))
+    return failures

@@ -1,0 +1,96 @@
+"""A capture's calls, and the record of them that `--json` writes."""
+
+from collections import Counter
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any
+
+from plc.capture.grouping import CapturedCall, group
+from plc.capture.spool import PacketLog, Spool
+from plc.capture.stream import CapturedStream
+from plc.errors import InputError
+from transports.capture.streams import MAX_STREAMS, RtpCapture
+from transports.rtp.payloads import PayloadMap
+from transports.signalling.observer import Session
+
+VERSION = 1
+PASSES = 2  # over the file: one for its SIP, and one for its RTP
+_LISTED = 5
+
+Record = dict[str, Any]
+
+
+class Survey:
+    """Making one reads the capture. With a `spool`, the packets are kept there."""
+
+    def __init__(
+        self, path: str, named: PayloadMap, spool: Spool | None, advance: Callable[[int], None]
+    ) -> None:
+        streams: list[CapturedStream] = []
+
+        def open_stream(
+            session: Session, _dropped: Counter[str], refuse: Callable[[str], None]
+        ) -> CapturedStream:
+            if len(streams) >= MAX_STREAMS:
+                raise InputError(f"{path} has over {MAX_STREAMS} streams; split it")
+            streams.append(CapturedStream(session, refuse, PacketLog(spool) if spool else None))
+            return streams[-1]
+
+        self._capture = capture = RtpCapture(path, named, advance)
+        for _ in capture.messages(Counter(), open_stream):
+            pass
+        self.calls = group(streams)
+        heard = {call.dialog for call in self.calls}
+        dialogs = capture.dialogs.by_call_id.values()
+        self._without_rtp = [dialog.call_id for dialog in dialogs if dialog not in heard]
+        if not self.calls:
+            raise InputError(f"{path}: {'; '.join([capture.why_nothing(), *self._silent()])}")
+
+    def report(self) -> Record:
+        """Each call's `file` is None until its audio has been written."""
+        capture = self._capture
+        rates = [stream.wrong_rate() for call in self.calls for stream in call.streams]
+        return {
+            "version": VERSION,
+            "calls": [self._record(call) for call in self.calls],
+            "calls_without_rtp": self._without_rtp,
+            "notices": [
+                *capture.troubles,
+                *capture.refusals,
+                *[*filter(None, rates)][:_LISTED],
+                *self._silent(),
+            ],
+        }
+
+    def _silent(self) -> list[str]:
+        ids = self._without_rtp
+        return [f"the capture has no RTP for these SIP calls: {listing(ids)}"] if ids else []
+
+    def _record(self, call: CapturedCall) -> Record:
+        dialog = call.dialog
+        return {
+            "call_id": dialog and dialog.call_id,
+            "from": dialog and dialog.caller,
+            "to": dialog and dialog.callee,
+            "start": _utc(self._capture.start_s + call.first_s),
+            "start_s": round(call.first_s, 6),
+            "duration_s": round(call.last_s - call.first_s, 6),
+            "file": None,
+            "streams": [
+                stream.record(call.first_s) | {"channel": channel + 1}
+                for stream, channel in zip(call.streams, call.channels(), strict=True)
+            ],
+        }
+
+
+def listing(names: list[str]) -> str:
+    more = len(names) - _LISTED
+    return ", ".join(names[:_LISTED]) + f" and {more} more" * (more > 0)
+
+
+def _utc(time_s: float) -> str | None:
+    try:
+        moment = datetime.fromtimestamp(time_s, UTC)
+    except (ValueError, OverflowError, OSError):  # the capture's clock is nonsense
+        return None
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -1,0 +1,1 @@
+"""The fillers, which make the audio for the holes of one stream."""

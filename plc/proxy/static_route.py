@@ -1,0 +1,102 @@
+"""The form without signalling: whoever sends to one port gets a two-way path to one destination."""
+
+import errno
+from contextlib import suppress
+
+from plc.errors import InputError
+from plc.proxy.call_table import Call, CallTable
+from plc.proxy.latch import sender_of
+from plc.proxy.leg import Leg
+from plc.proxy.ports import Full, PortPair, bind, bind_pair
+from transports import udp
+from transports.endpoint import Endpoint, cannot_listen, join_host_port, resolve
+from transports.packet import Address
+
+_EARLY_REPORTS = 64
+
+
+class StaticRoute:
+    """`url` is where it listens."""
+
+    def __init__(self, listen: Endpoint, to: Endpoint, calls: CallTable) -> None:
+        self._calls = calls
+        self._by_source: dict[Address, Leg] = {}
+        self._by_ssrc: dict[tuple[str, bytes], Leg] = {}
+        self._early: dict[tuple[str, bytes], tuple[bytes, Address]] = {}
+        probe, self._to = udp.dial(to)
+        with probe:
+            probe.connect(self._to)
+            self._outward_host = probe.getsockname()[0]
+        host = resolve(listen.host, listen.port)[1][0]
+        if self._to[1] == 65535:
+            raise InputError("--to needs the port above its own for RTCP; choose a lower one")
+        is_local = host in ("0.0.0.0", "::") and self._to[0] == self._outward_host
+        if abs(self._to[1] - listen.port) < 2 and (is_local or self._to[0] == host):
+            raise InputError(
+                "--to would send RTP or RTCP back to --listen; choose ports at least 2 apart"
+            )
+        self._pair = _listen(host, listen)
+        calls.loop.watch(self._pair.rtp, self._on_rtp)
+        calls.loop.watch(self._pair.rtcp, self._on_rtcp)
+        self.url = f"rtp://{join_host_port(host, self._pair.port)}"
+
+    def _on_rtp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
+        if leg := self._by_source.get(source):
+            leg.on_rtp(data, source, now_s, behind)
+            return
+        try:
+            leg = self._open(source, (source[0], sender_of(data)), now_s)
+        except Full:
+            self._calls.loop.dropped["refused"] += 1
+            return
+        if early := self._early.pop((source[0], sender_of(data)), None):
+            leg.on_rtcp(*early, now_s, behind)
+        leg.on_rtp(data, source, now_s, behind)
+
+    def _on_rtcp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
+        """A sender's RTCP comes from the port above its RTP, or else is known by its SSRC."""
+        sender = (source[0], sender_of(data))
+        if leg := self._by_source.get((source[0], source[1] - 1)) or self._by_ssrc.get(sender):
+            leg.on_rtcp(data, source, now_s, behind)
+            return
+        # ffmpeg sends its first report before its first packet.
+        if sender in self._early or len(self._early) >= _EARLY_REPORTS:
+            del self._early[sender if sender in self._early else next(iter(self._early))]
+            self._calls.loop.dropped["stranger"] += 1
+        self._early[sender] = data, source
+
+    def _open(self, source: Address, sender: tuple[str, bytes], now_s: float) -> Leg:
+        calls = self._calls
+        pairs = calls.take_ports([self._outward_host], for_new_call=True)
+        call = Call(join_host_port(*source), calls.config.expire_s, now_s)
+        near, far = calls.connect(call, *pairs, shared=self._pair)
+        for leg, (host, port) in ((near, source), (far, self._to)):
+            leg.rtp.expect((host, port), now_s, follows=False)
+            leg.rtcp.expect((host, min(port + 1, 65535)), now_s, follows=leg is near)
+            leg.repair(calls.config.payloads)
+        self._by_source[source] = self._by_ssrc[sender] = near
+
+        def forget() -> None:
+            del self._by_source[source]
+            if self._by_ssrc.get(sender) is near:
+                del self._by_ssrc[sender]
+
+        call.forget = forget
+        calls.add(call)
+        return near
+
+
+def _listen(host: str, listen: Endpoint) -> PortPair:
+    if listen.port == 65535:
+        raise InputError("--listen needs the port above its own for RTCP; choose a lower one")
+    try:
+        for _ in range(0 if listen.port else 20):
+            with bind(host, 0) as link:
+                port = link.getsockname()[1] & ~1
+            with suppress(OSError):
+                return bind_pair(host, port)
+        return bind_pair(host, listen.port)
+    except OSError as error:
+        in_use = error.errno == errno.EADDRINUSE
+        where = f"{listen}, or the RTCP port above it," if in_use else listen
+        raise cannot_listen(where, error.errno, error.strerror) from None

@@ -1,1 +1,0 @@
-"""What a running service tells its user: status lines, counters and metrics."""

@@ -1,0 +1,1 @@
+"""What every long-running command shares: status lines, counters, metrics and signals."""

@@ -1,0 +1,93 @@
+"""A service's totals over HTTP, in Prometheus's text format."""
+
+import threading
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
+from typing import Any, Self
+
+from plc.service.ledger import Record
+from transports.endpoint import cannot_listen, join_host_port, resolve, split_host_port
+
+_MAX_CLIENTS, _CLIENT_TIMEOUT_S = 8, 3.0
+# A packet that was given up may still come, so this one can fall.
+_GAUGES = {"packets_lost": "plc_packets_lost"}
+_OUTCOMES = ("_ended", "_refused")
+_COUNTERS = {
+    "jitter_buffer_delay": "plc_jitter_buffer_delay_seconds_total",
+    "jitter_buffer_emitted_count": "plc_jitter_buffer_emitted_samples_total",
+    "total_samples_received": "plc_samples_received_total",
+}
+
+
+def exposition(report: Record) -> str:
+    """`report` counts a relay's streams or a proxy's calls, and has `totals` and `dropped`."""
+    rows = [
+        *((f"plc_{name}", report[name]) for name in report if name.endswith("_active")),
+        *((f"plc_{name}_total", report[name]) for name in report if name.endswith(_OUTCOMES)),
+        *(
+            ((_GAUGES | _COUNTERS).get(name, f"plc_{name}_total"), value)
+            for name, value in report["totals"].items()
+        ),
+    ]
+    lines = [
+        f"# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}\n{name} {value}"
+        for name, value in rows
+    ]
+    lines.append("# TYPE plc_dropped_total counter")
+    lines += [f'plc_dropped_total{{reason="{why}"}} {n}' for why, n in report["dropped"].items()]
+    return "\n".join(lines) + "\n"
+
+
+class _Handler(BaseHTTPRequestHandler):
+    timeout = _CLIENT_TIMEOUT_S
+    server: "Metrics"
+
+    def do_GET(self) -> None:
+        if self.path.partition("?")[0] != "/metrics":
+            self.send_error(404, "try /metrics")
+            return
+        body = exposition(self.server.report).encode()
+        self.send_response(200)
+        self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Standard error belongs to the status lines."""
+
+
+class Metrics(ThreadingTCPServer):
+    """Serves `report`, which its owner replaces from time to time."""
+
+    allow_reuse_address = daemon_threads = True
+
+    def __init__(self, where: str, report: Record) -> None:
+        self.report = report
+        self._places = threading.BoundedSemaphore(_MAX_CLIENTS)
+        self.address_family, address = resolve(*split_host_port(where))
+        try:
+            super().__init__(address, _Handler)
+        except OSError as error:
+            raise cannot_listen(f"--metrics {where}", error.errno, error.strerror) from None
+        self.url = f"http://{join_host_port(*self.socket.getsockname()[:2])}/metrics"
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        return self._places.acquire(blocking=False)
+
+    def process_request_thread(self, request: Any, client_address: Any) -> None:
+        try:
+            super().process_request_thread(request, client_address)
+        finally:
+            self._places.release()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A client that hangs up is no event."""
+
+    def __enter__(self) -> Self:
+        threading.Thread(target=self.serve_forever, args=(0.2,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown()
+        self.server_close()

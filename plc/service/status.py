@@ -1,0 +1,125 @@
+"""What a running command tells its user: a live line on a terminal, JSON lines otherwise."""
+
+import json
+import os
+import sys
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+from typing import Any
+
+from plc.service.terminal import printable
+
+STATUS_VERSION = 1
+_CLEAR_LINE = "\r\x1b[K"
+_QUEUED_LINES = 10_000  # a proxy that stops writes a line for each of its calls at once
+# In a log, the pause after a status line doubles from the first of these to the second.
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 1.0, 60.0
+
+
+class Status:
+    """Writes to standard error from a thread, so that a reader who stalls costs no audio.
+
+    `every_s` asks for a status line that often in a log, whether or not anything has changed.
+    """
+
+    def __init__(self, quiet: bool = False, every_s: float | None = None) -> None:
+        self._quiet, self._terminal = quiet, sys.stderr.isatty()
+        self._every_s, self._pause_s = every_s, every_s or _FIRST_PAUSE_S
+        self._logged, self._due_s = "", 0.0
+        self._lines: deque[str] = deque(maxlen=_QUEUED_LINES)
+        self._lost_lines = 0
+        self._wake, self._closed = threading.Event(), False
+        self._thread = threading.Thread(target=self._write, daemon=True)
+        self._thread.start()
+
+    def say(self, event: str, message: str, **fields: Any) -> None:
+        """A line that stays."""
+        if not self._quiet or event == "notice":
+            self._queue(event, message, fields, "\n")
+
+    def notice(self, message: str) -> None:
+        self.say("notice", message)
+
+    def show(self, message: str, **fields: Any) -> None:
+        """A line that the next one replaces. A log gets only some of them."""
+        if not self._quiet and (self._terminal or self._is_due(message)):
+            self._queue("status", message, fields, "")
+        if len(self._lines) < _QUEUED_LINES // 2:
+            self._own_up()
+
+    def close(self) -> None:
+        self._own_up()
+        if self._terminal:
+            self._lines.append(_CLEAR_LINE)
+        self._closed = True
+        self._wake.set()
+        self._thread.join(2.0)
+
+    def _is_due(self, message: str) -> bool:
+        now_s = time.monotonic()
+        if now_s < self._due_s or (message == self._logged and not self._every_s):
+            return False
+        # Callers come about once a second, so one who is a little early should not wait a round.
+        self._logged, self._due_s = message, now_s + self._pause_s - 0.5
+        self._pause_s = self._every_s or min(2 * self._pause_s, _LONGEST_PAUSE_S)
+        return True
+
+    def _own_up(self) -> None:
+        if lost := self._lost_lines:
+            self._lost_lines = 0
+            self.notice(f"{lost} lines were lost, because standard error was not read in time")
+
+    def _queue(self, event: str, message: str, fields: dict[str, Any], ending: str) -> None:
+        self._lost_lines += len(self._lines) == _QUEUED_LINES
+        if self._terminal:
+            width = None if ending else (os.get_terminal_size(2).columns or 80) - 1
+            self._lines.append(_CLEAR_LINE + printable(message)[:width] + ending)
+        else:
+            head = {"version": STATUS_VERSION, "event": event, "time": round(time.time(), 3)}
+            self._lines.append(json.dumps(head | {"message": message} | fields) + "\n")
+        self._wake.set()
+
+    def _write(self) -> None:
+        while not self._closed or self._lines:
+            self._wake.wait(0.5)
+            self._wake.clear()
+            while self._lines:
+                data = self._lines.popleft().encode(errors="replace")
+                with suppress(OSError):  # unbuffered, as a held lock would abort the exit
+                    while data:
+                        data = data[os.write(2, data) :]
+
+
+def one_line(report: dict[str, Any], count: int, noun: str, details: list[str]) -> str:
+    """What every service says of its packets, around the `details` that are its own."""
+    lost, came = report["totals"]["packets_lost"], report["totals"]["packets_received"]
+    parts = [
+        f"{count} {noun}{'s' * (count != 1)}",
+        f"{came} packets",
+        f"{lost} lost ({lost / max(lost + came, 1):.1%})",
+        *details,
+        *(f"{number} {name.replace('_', ' ')}" for name, number in report["dropped"].items()),
+    ]
+    return ", ".join(parts)
+
+
+def overview(report: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a status line: the report without its list of streams or calls."""
+    return {name: report[name] for name in report if name not in ("version", "streams", "calls")}
+
+
+def describe(report: dict[str, Any]) -> str:
+    """A relay's report in one line."""
+    totals, streams = report["totals"], report["streams"]
+    concealed = totals["concealed_samples"] / max(totals["total_samples_received"], 1)
+    count = report["streams_active"] or report["streams_ended"]
+    parts = [f"{totals['packets_discarded']} discarded", f"{concealed:.1%} concealed"]
+    if streams:
+        parts.append(f"delay {max(each['delay_ms'] for each in streams[-count:]):.0f} ms")
+    parts.append(f"{totals['missed_deadlines']} missed deadlines")
+    parts.append(f"{totals['fallback_fills']} cheap fills")
+    if keys := " ".join(each["dtmf"] for each in streams[-4:] if each["dtmf"]):
+        parts.append(f"DTMF {keys}")
+    return one_line(report, count, "stream", parts)
