@@ -1,0 +1,1 @@
+"""The GStreamer element `nmfplc`. `plc gst-env` points GStreamer at the folder `loader`."""
