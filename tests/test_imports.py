@@ -17,7 +17,7 @@ MAY_IMPORT = {
     "plc.stream": {"plc.model"},
     "plc.offline": {"plc.model"},
     "plc.playout": {"plc.model", "plc.stream", "transports"},
-    "plc.service": {"plc.playout", "transports"},
+    "plc.service": {"transports"},
     "plc.relay": {"plc.model", "plc.stream", "plc.playout", "plc.service", "transports"},
     "plc.proxy": {"plc.stream", "plc.playout", "plc.service", "transports"},
     "plc.capture": {"plc.playout", "plc.relay", "plc.service", "transports"},

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +10,12 @@ from plc.capture.grouping import CapturedCall
 from plc.capture.track import Piece, pieces
 from plc.errors import InputError
 from plc.playout.stats import ReceiverStats
-from plc.relay.io.conversion import resampling_library
+from plc.relay.io.conversion import Converter
 from transports.files.writer import AudioWriter
+from transports.packet import AudioFormat
 
 _WINDOW_S = 5
 _MAX_WAV_BYTES = 2**32 - 2**16
-_CONVERTER = "sinc_medium"
-_FLUSH_SAMPLES = 4096  # of silence, which push the last audio out of the filter
 
 _Placed = tuple[int, np.ndarray]  # the position of the first sample, and the samples
 
@@ -100,20 +98,8 @@ def _placed(pieces: Iterator[Piece], origin_s: float, rate: int) -> Iterator[_Pl
 def _at_rate(pieces: Iterator[Piece], rate: int) -> Iterator[tuple[np.ndarray, float | None]]:
     end: Piece = (np.zeros(0), rate, np.inf)
     for (audio, given_rate, start_s), (_, _, next_start_s) in pairwise(chain(pieces, [end])):
-        if given_rate != rate:
-            if start_s is not None:
-                resampler, owed = _resampler(), 0.0
-            owed += len(audio) * rate / given_rate
-            flushed = np.r_[audio, np.zeros(_FLUSH_SAMPLES * (next_start_s is not None))]
-            audio = resampler.process(flushed.astype(np.float32), rate / given_rate)[: round(owed)]
-            owed -= len(audio)
-        yield audio, start_s
-
-
-def _resampler() -> Any:
-    try:
-        return resampling_library().Resampler(_CONVERTER, 1)
-    except InputError:
-        raise InputError(
-            "its streams differ in rate; install the `resample` extra, or `pip install samplerate`"
-        ) from None
+        if start_s is not None:
+            converter = Converter(*(AudioFormat(hz, 1, "f64le") for hz in (given_rate, rate)))
+        yield converter.feed(audio[:, None])[:, 0], start_s
+        if next_start_s is not None:
+            yield converter.finish()[:, 0], None

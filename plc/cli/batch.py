@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from plc.cli import options, workers
+from plc.cli import workers
 from plc.cli.progress import Progress
 from plc.errors import InputError
+from plc.service import signals, terminal
 from transports.errors import TransportError
 from transports.files.layouts import TraceFile, find_trace
 
@@ -61,7 +62,7 @@ def run(
     work: Work, jobs: list[Job], args: argparse.Namespace, processes: int, *, writes: bool = True
 ) -> int:
     """Do the `jobs` that were planned for `args.input`, and return the exit status."""
-    with workers.terminate_as_interrupt():
+    with signals.terminate_as_interrupt():
         if not args.input.is_dir():
             with Progress(1, args.input.name) as progress:
                 outcome = work(jobs[0], progress.advance)
@@ -78,7 +79,7 @@ def run(
                 progress.advance(1)
     done = f"{len(jobs) - failures} of {len(jobs)} files"
     summary = f"wrote {done} to {args.output}" if writes else f"read {done}"
-    print(options.printable(summary + (f"; {failures} failed" if failures else "")))
+    terminal.show(summary + (f"; {failures} failed" if failures else ""))
     return 1 if failures else 0
 
 
@@ -94,6 +95,6 @@ def _attempt(work: Work, job: Job, writes: bool) -> Outcome:
 
 def _tell(outcome: Outcome, command: str, progress: Progress) -> None:
     for note in (*outcome.notes, *([outcome.message] if outcome.failed else [])):
-        progress.say(options.printable(f"plc {command}: {note}"))
+        progress.say(f"plc {command}: {note}")
     if not outcome.failed:
-        progress.say(options.printable(outcome.message), result=True)
+        progress.say(outcome.message, result=True)

@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING
 from plc.cli import options, workers
 from plc.cli.progress import Progress
 from plc.errors import InputError
+from plc.service import signals, terminal
 
 if TYPE_CHECKING:
     from plc.evaluate.contenders import Contender
+    from plc.evaluate.corpus import Preparation
+    from plc.evaluate.suite import SuiteRow
 
 EXAMPLE = "plc bench clips/ --loss 0.1 --burst 4 --json results.json"
 _CONCEALERS = "silence,repeat,burg,spandsp,opus,opus-deep,plc"
@@ -88,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
     if not field:
         raise InputError(notes[0])
     with (
-        workers.terminate_as_interrupt(),
+        signals.terminate_as_interrupt(),
         workers.worker_pool(jobs) as mapper,
         Progress(len(entries), "bench") as progress,
     ):
@@ -99,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
     notes += [*runner.notes, *(f"skipped: {failure}" for failure in runner.failures)]
     report = build_report(runner.results, held_out, notes)
     document = json.dumps(report, indent=1, allow_nan=False)
-    print(document if args.json == "-" else options.printable(format_report(report)))
+    terminal.show(document if args.json == "-" else format_report(report))
     if args.json not in (None, "-"):
         write_text(args.json, document + "\n")
     return 1 if runner.failures else 0

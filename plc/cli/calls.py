@@ -3,17 +3,15 @@
 import argparse
 import json
 import os
-import sys
 import tempfile
-from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
 from plc.cli import network
-from plc.cli.options import printable
 from plc.cli.progress import Progress
-from plc.cli.workers import terminate_as_interrupt
 from plc.errors import InputError
+from plc.service import terminal
+from plc.service.signals import terminate_as_interrupt
 
 EXAMPLE = """plc calls customer.pcap
   plc calls customer.pcapng.gz --json calls.json --out calls/"""
@@ -55,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
         with Progress(PASSES * os.path.getsize(args.capture), f"reading {name}") as progress:
             survey = Survey(args.capture, named, spool, progress.advance)
         report = survey.report()
-        _print(table.lines(report["calls"]))
+        terminal.show("\n".join(table.lines(report["calls"])))
         if out:
             calls = enumerate(report["calls"], 1)
             _check_outputs(args, [out / file_name(number, call) for number, call in calls])
@@ -65,10 +63,10 @@ def run(args: argparse.Namespace) -> int:
         if args.json:
             write_text(args.json, json.dumps(report, indent=2) + "\n")
     for notice in report["notices"]:
-        print(printable(notice), file=sys.stderr)
+        terminal.complain(notice)
     if out:
         written = sum(call["file"] is not None for call in report["calls"])
-        print(printable(f"wrote {written} recording(s) and {out / PAGE}"), file=sys.stderr)
+        terminal.complain(f"wrote {written} recording(s) and {out / PAGE}")
     return 1 if failures else 0
 
 
@@ -86,11 +84,3 @@ def _check_outputs(args: argparse.Namespace, paths: list[Path]) -> None:
     network.refuse_to_overwrite([args.capture, args.sdp], [str(path) for path in paths])
     if args.json and os.path.realpath(args.json) in map(os.path.realpath, paths):
         raise InputError(f"--out writes {args.json} too; give --json another name")
-
-
-def _print(lines: Iterable[str]) -> None:
-    """A reader that has had enough, such as `head`, does not stop the files being written."""
-    try:
-        print(printable("\n".join(lines)), flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,7 +1,6 @@
 """`plc conceal`: a file or a folder through the streaming engine, in constant memory."""
 
 import argparse
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from plc.cli import batch, options, workers
 from plc.errors import InputError
+from plc.service import terminal
 from transports.files.layouts import lossy_folder
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     traced = args.trace is not None or any(job.trace for job in jobs)
     status = batch.run(partial(_conceal, args, traced), jobs, args, processes)
     if not traced:
-        print(_NO_TRACE, file=sys.stderr)
+        terminal.complain(_NO_TRACE)
     return status
 
 

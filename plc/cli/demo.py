@@ -11,9 +11,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from plc.cli import options, workers
+from plc.cli import options
 from plc.cli.progress import Progress
 from plc.errors import InputError
+from plc.service import signals, terminal
 
 if TYPE_CHECKING:
     import numpy as np
@@ -68,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--delay-ms is {args.delay_ms:g}; give 0 to {_LONGEST_DELAY_MS:g}")
     *_, seed = options.simulated_loss(args)
     network = Network(jitter_ms=args.jitter_ms, seed=seed)
-    with workers.terminate_as_interrupt():
+    with signals.terminate_as_interrupt():
         (_play_live if args.live else _write_page)(args, network)
     return 0
 
@@ -135,7 +136,7 @@ def _write_page(args: argparse.Namespace, network: "Network") -> None:
             )
         chosen = ["snr", *slow]
         summary = showcase.make_demo(excerpt, case, network, delay_ms, chosen, folder, bar.advance)
-    print(options.printable(summary))
+    terminal.show(summary)
 
 
 def _play_live(args: argparse.Namespace, network: "Network") -> None:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from plc.cli.options import printable
+from plc.service import terminal
 
 EXAMPLE = "plc keygen server    # writes server.key and server.key_secret"
 
@@ -15,6 +15,6 @@ def run(args: argparse.Namespace) -> int:
     from transports.zeromq.curve import write_key_pair
 
     public, secret = write_key_pair(args.name)
-    print(printable(f"{public}: the public key; give it to the other end"))
-    print(printable(f"{secret}: the secret key; keep it here, and pass it as --key"))
+    terminal.show(f"{public}: the public key; give it to the other end")
+    terminal.show(f"{secret}: the secret key; keep it here, and pass it as --key")
     return 0

@@ -12,9 +12,11 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
 from plc import __version__
 from plc.errors import InputError
+from plc.service import terminal
 from transports.errors import TransportError
 
 COMMANDS = {
@@ -40,10 +42,15 @@ EXAMPLES = """examples:
   plc keygen server"""
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(terminal.printable(message))
+
+
 def build_parser(chosen: str | None) -> argparse.ArgumentParser:
     """The parser, with the options of the `chosen` command alone."""
     layout = argparse.RawDescriptionHelpFormatter
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="plc",
         description="Packet-loss concealment for calls, streams and recordings.",
         epilog=EXAMPLES,
@@ -58,7 +65,7 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
             name, help=summary, description=summary, formatter_class=layout, allow_abbrev=False
         )
         if name == chosen:
-            module = import_module(f"plc.cli.{name}")
+            module = import_module(f"plc.cli.{name.replace('-', '_')}")
             command.epilog = f"example:\n  {module.EXAMPLE}"
             module.add_arguments(command)
             command.set_defaults(run=module.run)
@@ -72,6 +79,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(variable, "1")
     if argv is None:  # at exit, the collector would search all of numba's objects several times
         atexit.register(gc.freeze)
+    if sys.stderr is None:  # it is closed, and the next file to open must not get its lines
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        sys.stderr = os.fdopen(2, "w")
     args = build_parser(words[0] if words else None).parse_args(words or ["--help"])
     if sys.stderr.isatty():
         notices = logging.getLogger("plc")
@@ -80,8 +90,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return args.run(args)
     except (InputError, TransportError, OSError) as error:
-        print(f"plc {args.command}: {error}", file=sys.stderr)
+        terminal.complain(f"plc {args.command}: {error}")
         return 1
     except KeyboardInterrupt:
-        print(f"plc {args.command}: interrupted", file=sys.stderr)
+        terminal.complain(f"plc {args.command}: interrupted")
         return 130

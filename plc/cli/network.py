@@ -1,15 +1,14 @@
-"""Options and signal handling that the commands with sockets share."""
+"""Options that the commands with sockets share."""
 
 import argparse
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from plc.errors import InputError
+from plc.service.status import Status
 
 if TYPE_CHECKING:
+    from plc.service.running import Service
     from transports.packet import AudioFormat
     from transports.zeromq.curve import Keys
 
@@ -113,29 +112,13 @@ def refuse_to_overwrite(inputs: list[str | None], outputs: list[str | None]) -> 
             refuse_overwrite(source, output)
 
 
-@contextmanager
-def stop_on_signal() -> Iterator[threading.Event]:
-    """An event that Ctrl-C, SIGTERM or a closed terminal sets. A second one interrupts."""
-    stop = threading.Event()
-    signals = 0
+def run_service(open_service: "Callable[[Status], Service]", args: argparse.Namespace) -> int:
+    """`args` has the options of `add_report_options`."""
+    from plc.service.running import serve
 
-    def handle(_number: int, _frame: object) -> None:
-        nonlocal signals
-        signals += 1
-        if signals > 1:
-            raise KeyboardInterrupt
-        # This thread may be holding the event's lock.
-        threading.Thread(target=stop.set).start()
-
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
-        numbers.append(signal.SIGHUP)
-    before = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield stop
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+    status = Status(args.quiet, args.status_every)
+    serve(open_service, status, stats_path=args.stats, metrics_at=args.metrics)
+    return 0
 
 
 def seconds(text: str) -> float:

@@ -1,10 +1,8 @@
 """Options that several commands share."""
 
 import argparse
-import sys
 
 from plc.errors import InputError
-from plc.service import terminal
 
 MIN_PACKET_MS, MAX_PACKET_MS = 1.0, 200.0
 DEFAULT_LOSS = 0.1
@@ -95,10 +93,3 @@ def words(text: str, flag: str) -> list[str]:
     if not found:
         raise InputError(f"{flag} is empty; give values parted by commas")
     return found
-
-
-def printable(text: str) -> str:
-    """`text` without what a terminal would act on or fail to encode, such as odd file names."""
-    text = terminal.printable(text, kept="\n")
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    return text.encode(encoding, "replace").decode(encoding)

@@ -1,21 +1,16 @@
 """`plc proxy`: two-way calls pass through, and leave with their lost packets made good."""
 
 import argparse
-import gc
-import json
 import re
-import signal
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
 from ipaddress import ip_address
 from typing import TYPE_CHECKING, Any
 
 from plc.cli import network
 from plc.errors import InputError
+from plc.service.status import Status
 
 if TYPE_CHECKING:
     from plc.proxy.config import Interface, ProxyConfig
-    from plc.proxy.proxy import Proxy
     from transports.endpoint import Endpoint
 
 EXAMPLE = """plc proxy --listen rtp://:5004 --to rtp://192.0.2.7:5004
@@ -80,73 +75,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from plc.proxy.proxy import Proxy, describe, describe_call
-    from plc.service.metrics import Metrics
-    from plc.service.status import Status, overview
-    from transports.files.atomic import check_writable, write_text
+    from plc.proxy.proxy import Proxy, describe_call
+
+    def open_proxy(status: Status) -> Proxy:
+        return Proxy(
+            config, status.notice, lambda call: status.say("call", describe_call(call), **call)
+        )
 
     config = make_config(args)
-    if args.stats:  # fail now, and not after the calls
-        network.refuse_to_overwrite([args.sdp], [args.stats])
-        check_writable(args.stats)
-    with closing(Status(args.quiet, args.status_every)) as status, ExitStack() as stack:
-
-        def ended(record: dict[str, Any]) -> None:
-            status.say("call", describe_call(record), **record)
-
-        def progress() -> None:
-            report = proxy.report()
-            status.show(describe(report), **overview(report))
-            if metrics:
-                metrics.report = report
-
-        with Proxy(config, status.notice, ended) as proxy:
-            stack.enter_context(_obeying_signals(proxy))
-            metrics = args.metrics and stack.enter_context(Metrics(args.metrics, proxy.report()))
-            gc.freeze()  # a full collection of the imported modules would outlast a packet
-            message, fields = _whereabouts(config, proxy.url)
-            status.say("ready", message, **fields, metrics=metrics and metrics.url)
-            if config.control and not ip_address(_host(proxy.url)).is_loopback:
-                status.notice("ng has no authentication; let only the SIP proxy reach --control")
-            proxy.run(progress)
-        report = proxy.report()
-        if args.stats:
-            write_text(args.stats, json.dumps(report, indent=2) + "\n")
-        status.say("summary", describe(report), **overview(report))
-    return 0
-
-
-def _host(url: str) -> str:
-    return url.partition("://")[2].rpartition(":")[0].strip("[]")
-
-
-def _whereabouts(config: "ProxyConfig", url: str) -> tuple[str, dict[str, Any]]:
-    if config.to:
-        return f"proxying from {url} to {config.to}", {"from": url, "to": str(config.to)}
-    hosts = [interface.advertised for interface in config.interfaces]
-    message = f"taking ng commands at {url}, for media at {' and '.join(hosts)}"
-    return message, {"control": url, "interfaces": hosts}
-
-
-@contextmanager
-def _obeying_signals(proxy: "Proxy") -> Iterator[None]:
-    """SIGTERM drains. A second one stops, and so does Ctrl-C or a closed terminal."""
-
-    def handle(number: int, _frame: object) -> None:
-        if number == signal.SIGTERM and not proxy.draining:
-            proxy.drain()
-        else:
-            proxy.stop()
-
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
-        numbers.append(signal.SIGHUP)
-    before = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+    network.refuse_to_overwrite([args.sdp], [args.stats])
+    return network.run_service(open_proxy, args)
 
 
 def make_config(args: argparse.Namespace) -> "ProxyConfig":

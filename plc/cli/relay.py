@@ -1,9 +1,7 @@
 """`plc relay`: packets in, the lost ones concealed, audio out."""
 
 import argparse
-import gc
-import json
-from contextlib import ExitStack, closing
+import os
 from typing import TYPE_CHECKING
 
 from plc.cli import network, options
@@ -84,51 +82,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from plc.relay.relay import Relay
-    from plc.service.metrics import Metrics
-    from plc.service.status import Status, describe, overview
-    from transports.files.atomic import check_writable, write_text
 
     config = _config(args)
-    if args.stats:  # fail now, and not after the call
-        check_writable(args.stats)
-    status = Status(args.quiet, args.status_every)
-    with network.stop_on_signal() as stop, closing(status), ExitStack() as reporting:
-        with ExitStack() as stack:
-            relay = stack.enter_context(Relay(config, status.notice))
-            metrics = args.metrics and stack.enter_context(Metrics(args.metrics, relay.report()))
-            relay.prepare(stop)
-            if args.stats:  # however the run ends
-                reporting.callback(
-                    lambda: write_text(args.stats, json.dumps(relay.report(), indent=2) + "\n")
-                )
-            gc.freeze()  # a full collection of the imported modules would outlast a packet
-            status.say(
-                "ready",
-                f"relaying from {relay.source_url} to {' and '.join(relay.sink_urls)}",
-                **{"from": relay.source_url, "to": relay.sink_urls[0]},
-                metrics=metrics and metrics.url,
-                workers=relay.worker_pids,
-            )
-
-            def progress() -> None:
-                report = relay.report()
-                status.show(describe(report), **overview(report))
-                if metrics:
-                    metrics.report = report
-
-            relay.run(stop, progress)
-        report = relay.report()
-        for sink in config.sinks:
-            if sink.kind == "file" and not report["totals"]["blocks_sent"]:
-                status.notice(f"no audio came, so {sink} was not written")
-        status.say("summary", describe(report), **overview(report))
-        relay.give_verdict()
-    return 0
+    return network.run_service(lambda status: Relay(config, status.notice), args)
 
 
 def _config(args: argparse.Namespace) -> "RelayConfig":
-    import os
-
     from plc.playout.delay import DelayLimits
     from plc.relay.config import RelayConfig
     from plc.stream.settings import Settings

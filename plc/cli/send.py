@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from plc.cli import network, options
 from plc.errors import InputError
+from plc.service.signals import stop_on_signal
 from transports.errors import TransportError
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
             notify=status.notice,
         )
         stack.enter_context(sender).check_packet_size(size)
-        stop = stack.enter_context(network.stop_on_signal())
+        stop = stack.enter_context(stop_on_signal())
         _get_ready(args, sender, to.kind == "rtp", status, stop)
         report = sender.send(
             converter.blocks(audio.blocks(round(size / converter.ratio)), size),

@@ -1,14 +1,16 @@
 """Spreading a command's work over processes, and stopping it without leftovers."""
 
 import argparse
+import multiprocessing
 import os
 import signal
-import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
 from plc.errors import InputError
+from plc.service import signals
 from transports.files.atomic import remove_unfinished
 
 MAX_JOBS = 256
@@ -35,33 +37,17 @@ def job_count(args: argparse.Namespace) -> int:
 
 
 @contextmanager
-def terminate_as_interrupt() -> Iterator[None]:
-    """Let SIGTERM unwind as Ctrl-C does, so that partial files are removed."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
-
-
-@contextmanager
 def worker_pool(jobs: int) -> Iterator[Mapper]:
     """A mapper over `jobs` processes, which start when first needed. One job needs none."""
     if jobs == 1:
         yield lambda function, calls: (function(*call) for call in calls)
         return
-    import multiprocessing
-    from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-
     others = set(multiprocessing.active_children())
     # Spawned, because a fork would copy the locks of BLAS and of other threads.
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
 
     def mapper(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
-        with _interrupt_blocked():
+        with signals.blocked(signal.SIGINT):
             futures = [pool.submit(function, *call) for call in calls]
         return (future.result() for future in futures)
 
@@ -75,19 +61,6 @@ def worker_pool(jobs: int) -> Iterator[Mapper]:
         raise
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def _interrupt_blocked() -> Iterator[None]:
-    """Workers started in here inherit the block, so that only the parent answers Ctrl-C."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _start_worker() -> None:

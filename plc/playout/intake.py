@@ -3,7 +3,7 @@
 import logging
 import math
 import numbers
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
@@ -21,6 +21,7 @@ from transports.packet import (
     Packet,
     wrapped_difference,
 )
+from transports.recent import Recent
 from transports.rtp import header
 from transports.rtp.messages import Depacketizer
 from transports.rtp.payloads import PayloadMap, parse_mapping, with_defaults
@@ -61,7 +62,7 @@ class Intake:
         self._dtype, self._ndim = np.dtype(np.float32), 1 if channels == 1 else 2
         self._dropped: Counter[str] = Counter()
         self._warned: set[str] = set()
-        self._senders: OrderedDict[int, Depacketizer] = OrderedDict()
+        self._senders = Recent[int, Depacketizer](_REMEMBERED_SENDERS)
         self._format = AudioFormat(sample_rate, channels, "s16le")  # of the latest audio
         self._newest: Message | None = None  # of those that we have numbered
 
@@ -88,13 +89,11 @@ class Intake:
             return []
 
     def _read_datagram(self, data: bytes, arrival_s: float) -> list[Message]:
-        packet, senders = header.parse(data), self._senders
-        if packet.ssrc not in senders:
-            senders[packet.ssrc] = Depacketizer(self._payloads, self._dropped, self._warn)
-            if len(senders) > _REMEMBERED_SENDERS:
-                senders.popitem(last=False)
-        senders.move_to_end(packet.ssrc)
-        messages = senders[packet.ssrc].read(packet, arrival_s)
+        packet = header.parse(data)
+        sender = self._senders.use(
+            packet.ssrc, lambda: Depacketizer(self._payloads, self._dropped, self._warn)
+        )
+        messages = sender.read(packet, arrival_s)
         for message in messages:
             if message.format.encoding == "opus" and self.channels == 1:  # it decodes to either
                 message.format = message.format._replace(channels=1)

@@ -1,8 +1,9 @@
 """`plc.Repairer`: datagrams pass at once, and the missing ones are made and sent among them."""
 
 import bisect
+import math
 import struct
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -14,6 +15,7 @@ from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import Entry, Timeline
 from plc.stream.settings import Settings
 from transports.packet import AudioFormat, BadPacket, Message, wrapped_difference
+from transports.recent import Recent
 from transports.rtp import header, redundancy
 from transports.rtp.messages import Depacketizer
 from transports.rtp.payloads import EVENT, NOISE, REDUNDANT, PayloadMap
@@ -67,7 +69,7 @@ class Repairer:
         if not isinstance(settings, Settings | None):
             raise InputError(f"settings is {settings!r}; give a plc.Settings, or None")
         self._shared = _Shared(check_payload_types(payload_types), longest_gap_s, settings)
-        self._streams: OrderedDict[int, _RepairedStream] = OrderedDict()
+        self._streams = Recent[int, _RepairedStream](_MAX_STREAMS)
         # The next packet of a stream with no open hole needs no answer but itself. It is read
         # later, with others, which costs a fraction as much since the caches are then warm.
         self._expected: tuple[int, int] | None = None  # its sequence number and its SSRC
@@ -90,7 +92,7 @@ class Repairer:
 
     def feed(self, datagram: bytes, now_s: float, *, hurry: bool = False) -> list[bytes]:
         """The datagrams to send now, in order. `hurry` skips repairs, for a caller who is late."""
-        if type(datagram) is not bytes or type(now_s) is not float or now_s - now_s:
+        if type(datagram) is not bytes or type(now_s) is not float or not math.isfinite(now_s):
             datagram, now_s = _check_datagram(datagram), check_time(now_s)
         if len(datagram) >= 12 and (found := _sequence_and_ssrc(datagram)) == self._expected:
             self._expected = (found[0] + 1) & 0xFFFF, found[1]
@@ -103,7 +105,7 @@ class Repairer:
             packet = header.parse(datagram)
         except BadPacket:
             return [datagram]
-        stream = self._stream_of(packet.ssrc)
+        stream = self._streams.use(packet.ssrc, lambda: _RepairedStream(self._shared))
         stream.read(packet, now_s)
         # A repair goes just ahead of the packet that showed the hole.
         out = stream.repair(hurry)
@@ -129,15 +131,6 @@ class Repairer:
                 continue
         stream.leave_holes()
 
-    def _stream_of(self, ssrc: int) -> "_RepairedStream":
-        streams = self._streams
-        if ssrc not in streams:
-            streams[ssrc] = _RepairedStream(self._shared)
-            if len(streams) > _MAX_STREAMS:
-                streams.popitem(last=False)
-        streams.move_to_end(ssrc)
-        return streams[ssrc]
-
 
 def _check_datagram(datagram: object) -> bytes:
     if not isinstance(datagram, bytes | bytearray | memoryview):
@@ -160,7 +153,7 @@ class _RepairedStream:
     def __init__(self, shared: _Shared) -> None:
         self._shared = shared
         self._depacketizer = Depacketizer(shared.payloads, Counter(), lambda _: None)
-        self._made: dict[int, int] = {}  # the timestamps of our packets, by sequence number
+        self._made = Recent[int, int](_REMEMBERED_REPAIRS)  # our timestamps, by sequence number
         self._recovered: list[bytes] = []  # from redundant audio, and not yet sent
         self._wrapper: int | None = None  # the type of redundant audio, while that is in use
         self._last_foreign: tuple[int, float] | None = None  # a timestamp and its arrival
@@ -344,9 +337,7 @@ class _RepairedStream:
         timestamp = position * self._filler.codec.clock_hz // like.format.sample_rate % 2**32
         if self._wrapper is not None:
             number, payload = self._wrapper, redundancy.wrapped(number, payload)
-        self._made[sequence % 2**16] = timestamp
-        if len(self._made) > _REMEMBERED_REPAIRS:
-            del self._made[next(iter(self._made))]
+        self._made.put(sequence % 2**16, timestamp)
         self.repaired += 1
         self._shared.stats.packets_repaired += 1
         return header.serialise((number, sequence, timestamp, like.stream_id, payload, False))

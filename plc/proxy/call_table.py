@@ -1,18 +1,16 @@
 """A proxy's calls: their ports, their limit, their time-outs and their records."""
 
 import time
-from collections import Counter, OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any
 
 from plc.proxy.config import ProxyConfig
 from plc.proxy.leg import REPAIR_COUNTERS, Leg
 from plc.proxy.loop import Loop
 from plc.proxy.ports import Full, PortPair, Ports
-from plc.service.ledger import KEPT_STREAMS, STATS_VERSION
+from plc.service.ledger import Ledger, Record
 from transports.packet import Address
 
-Record = dict[str, Any]
 TOTALS = ("packets_received", *REPAIR_COUNTERS)
 
 
@@ -45,7 +43,7 @@ class Call:
 
 
 class CallTable:
-    """`on_end` gets the record of each call as it ends."""
+    """The calls in progress. `on_end` gets the record of each call as it ends."""
 
     def __init__(self, config: ProxyConfig, loop: Loop, on_end: Callable[[Record], None]) -> None:
         self.config, self.loop = config, loop
@@ -54,9 +52,7 @@ class CallTable:
         self._ports = Ports(config.ports)
         # Each call with its latest record, the one that was inspected longest ago first.
         self._active: OrderedDict[Call, Record] = OrderedDict()
-        self._ended: deque[Record] = deque(maxlen=KEPT_STREAMS)
-        self._totals = Counter[str]()
-        self._count_ended = self._count_refused = 0
+        self._ledger, self._count_refused = Ledger("calls", TOTALS), 0
 
     def __len__(self) -> int:
         return len(self._active)
@@ -109,9 +105,7 @@ class CallTable:
         del call.forget
         for leg in call.legs:
             del leg.other
-        self._count_ended += 1
-        self._totals.update({name: record[name] for name in TOTALS})
-        self._ended.append(record)
+        self._ledger.add(record)
         self._on_end(record)
 
     def end_all(self, now_s: float) -> None:
@@ -130,16 +124,5 @@ class CallTable:
 
     def report(self) -> Record:
         """What `--stats` writes. A call in progress counts as it was last inspected."""
-        active = list(self._active.values())
-        return {
-            "version": STATS_VERSION,
-            "calls_active": len(active),
-            "calls_ended": self._count_ended,
-            "calls_refused": self._count_refused,
-            "totals": {
-                name: sum([record[name] for record in active], self._totals[name])
-                for name in TOTALS
-            },
-            "dropped": dict(sorted(self.loop.dropped.items())),
-            "calls": [*self._ended, *active],
-        }
+        report = self._ledger.report(list(self._active.values()), [self.loop.dropped])
+        return report | {"calls_refused": self._count_refused}

@@ -4,13 +4,14 @@ from collections import OrderedDict
 from dataclasses import replace
 from typing import Any
 
-from plc.proxy.call_table import CallTable, Record
+from plc.proxy.call_table import CallTable
 from plc.proxy.config import Interface
 from plc.proxy.dialog import CALLEE, CALLER, MAX_MEDIA_LINES, Description, Dialog
 from plc.proxy.latch import Latch
 from plc.proxy.leg import Leg
 from plc.proxy.ports import Full
 from plc.proxy.request import Refusal, Request, numeric_host
+from plc.service.ledger import Record
 from transports import udp
 from transports.endpoint import Endpoint, join_host_port
 from transports.packet import Address, BadPacket
@@ -25,7 +26,7 @@ _UNKNOWN_CALL = "Unknown call-id"  # Kamailio knows this phrase
 
 
 class Control:
-    """`url` is where it listens."""
+    """The port at which a SIP proxy makes, asks about and ends calls. `url` is where it is."""
 
     def __init__(self, where: Endpoint, calls: CallTable) -> None:
         self._calls = calls

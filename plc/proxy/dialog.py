@@ -10,7 +10,7 @@ from plc.proxy.config import Interface
 from plc.proxy.leg import Leg
 from plc.proxy.request import Refusal, numeric_host
 from transports.packet import Address
-from transports.signalling.sdp import NO_ADDRESS, MediaSection
+from transports.signalling.sdp import NO_ADDRESS, MediaSection, is_encrypted
 
 CALLER, CALLEE = 0, 1
 MAX_MEDIA_LINES, MAX_FORKS = 16, 32
@@ -118,9 +118,7 @@ class Dialog(Call):
         for index, legs in self.lines.items():
             sections = both[index] if index < len(both) else (MediaSection(), MediaSection())
             is_open = all(each.is_udp for each in sections)
-            is_secret = any(each.is_srtp for each in sections) or all(
-                each.has_keys for each in sections
-            )
+            is_secret = is_encrypted(sections)
             for side, description in enumerate((self._caller, callee)):
                 leg, own, others = legs[side], sections[side], sections[1 - side]
                 leg.awaits_answer = False

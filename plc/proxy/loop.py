@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
+from plc.service.notices import Notices
 from transports import udp
 from transports.packet import Address
 from transports.rtp.header import MAX_DATAGRAM_BYTES
@@ -27,13 +28,12 @@ Handler = Callable[[bytes, Address, float, bool], None]
 
 
 class Loop:
-    """`dropped` counts the datagrams that were not passed on, by reason."""
+    """The reader of all sockets. `dropped` counts the datagrams not passed on, by reason."""
 
     def __init__(self, notify: Callable[[str], None]) -> None:
         self.dropped = Counter[str]()
-        self._notify = notify
+        self._notices = Notices(notify, _REPEAT_NOTICE_S)
         self._is_busy, self._fresh_until_s = False, 0.0
-        self._noticed_s: dict[str, float] = {}
         self._handlers: dict[int, tuple[socket.socket, Handler]] = {}
         # `selectors` would serve too, at the cost of several more Python calls for each packet.
         self._poller = select.epoll() if hasattr(select, "epoll") else select.poll()
@@ -85,10 +85,7 @@ class Loop:
 
     def notice(self, kind: str, message: str) -> None:
         """Tell the user, but of each `kind` only once a minute."""
-        now_s = time.monotonic()
-        if now_s >= self._noticed_s.get(kind, now_s):
-            self._noticed_s[kind] = now_s + _REPEAT_NOTICE_S
-            self._notify(message)
+        self._notices.tell(kind, message, time.monotonic())
 
     def close(self) -> None:
         for link, _ in self._handlers.values():

@@ -3,28 +3,30 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Self
+from contextlib import ExitStack, suppress
+from ipaddress import ip_address
+from urllib.parse import urlsplit
 
 from plc.playout.repairer import Repairer
 from plc.playout.warm_up import warm_up_service
-from plc.proxy.call_table import CallTable, Record
+from plc.proxy.call_table import CallTable
 from plc.proxy.config import ProxyConfig
 from plc.proxy.control import Control
 from plc.proxy.loop import Loop
 from plc.proxy.ports import bind
 from plc.proxy.static_route import StaticRoute
+from plc.service.ledger import Record
+from plc.service.running import REPORT_EVERY_S, Service
 from plc.service.status import one_line
 from transports.endpoint import cannot_listen
 
-_TICK_S, _TICKS_PER_REPORT = 0.05, 20
+_TICK_S = 0.05
 
 
-class Proxy:
-    """Making one opens its port, or fails. `run` then works until it is stopped or has drained.
+class Proxy(Service):
+    """The calls of one process, and the port through which they are made.
 
     `notify` gets the lines that the user should see, and `on_end` each call's record.
-    `drain` and `stop` may be called from a signal handler or from another thread.
     """
 
     def __init__(
@@ -33,14 +35,14 @@ class Proxy:
         notify: Callable[[str], None] = lambda _: None,
         on_end: Callable[[Record], None] = lambda _: None,
     ) -> None:
-        self._loop = Loop(notify)
+        super().__init__()
+        self._config, self._loop = config, Loop(notify)
         self._calls = CallTable(config, self._loop, on_end)
-        self._stopped = False
-        try:
+        with ExitStack() as stack:
+            stack.callback(self._loop.close)
             self.url = self._open(config)
-        except BaseException:
-            self._loop.close()
-            raise
+            stack.callback(lambda: self._calls.end_all(time.monotonic()))
+            self.enter_context(stack.pop_all())
 
     def _open(self, config: ProxyConfig) -> str:
         for interface in config.interfaces:
@@ -57,46 +59,39 @@ class Proxy:
         assert config.control
         return Control(config.control, self._calls).url
 
-    @property
-    def draining(self) -> bool:
-        return self._calls.draining
+    def drain(self) -> bool:
+        was_draining, self._calls.draining = self._calls.draining, True
+        return not was_draining
 
-    def drain(self) -> None:
-        """Take no more calls, and stop when those in progress have ended."""
-        self._calls.draining = True
+    def step(self) -> bool:
+        calls = self._calls
+        self._loop.run_for(_TICK_S)
+        calls.inspect(math.ceil(len(calls) * _TICK_S / REPORT_EVERY_S), time.monotonic())
+        if calls.draining and len(calls):
+            message = f"draining: {len(calls)} in progress; a second signal ends them now"
+            self._loop.notice("draining", message)
+        return bool(len(calls)) or not calls.draining
 
-    def stop(self) -> None:
-        self._stopped = True
+    def whereabouts(self) -> tuple[str, Record]:
+        if to := self._config.to:
+            return f"proxying from {self.url} to {to}", {"from": self.url, "to": str(to)}
+        hosts = [interface.advertised for interface in self._config.interfaces]
+        message = f"taking ng commands at {self.url}, for media at {' and '.join(hosts)}"
+        return message, {"control": self.url, "interfaces": hosts}
 
-    def run(self, progress: Callable[[], None] = lambda: None) -> None:
-        """`progress` is called about once a second, from this thread."""
-        calls, ticks = self._calls, 0
-        while not self._stopped and (len(calls) or not calls.draining):
-            self._loop.run_for(_TICK_S)
-            calls.inspect(math.ceil(len(calls) / _TICKS_PER_REPORT), time.monotonic())
-            if calls.draining and len(calls):
-                message = f"draining: {len(calls)} in progress; a second signal ends them now"
-                self._loop.notice("draining", message)
-            ticks += 1
-            if ticks % _TICKS_PER_REPORT == 0:
-                progress()
+    def cautions(self) -> list[str]:
+        host = urlsplit(self.url).hostname or ""
+        if self._config.control and not ip_address(host).is_loopback:
+            return ["ng has no authentication; let only the SIP proxy reach --control"]
+        return []
 
     def report(self) -> Record:
         return self._calls.report()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._calls.end_all(time.monotonic())
-        self._loop.close()
-
-
-def describe(report: Record) -> str:
-    """A proxy's report in one line."""
-    totals = report["totals"]
-    details = [f"{totals['packets_repaired']} repaired", f"{totals['repairs_skipped']} skipped"]
-    return one_line(report, report["calls_active"] or report["calls_ended"], "call", details)
+    def describe(self, report: Record) -> str:
+        totals = report["totals"]
+        details = [f"{totals['packets_repaired']} repaired", f"{totals['repairs_skipped']} skipped"]
+        return one_line(report, report["calls_active"] or report["calls_ended"], "call", details)
 
 
 def describe_call(record: Record) -> str:

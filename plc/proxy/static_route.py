@@ -11,18 +11,19 @@ from plc.proxy.ports import Full, PortPair, bind, bind_pair
 from transports import udp
 from transports.endpoint import Endpoint, cannot_listen, join_host_port, resolve
 from transports.packet import Address
+from transports.recent import Recent
 
 _EARLY_REPORTS = 64
 
 
 class StaticRoute:
-    """`url` is where it listens."""
+    """The port whose senders each get a call to `to`. `url` is where it is."""
 
     def __init__(self, listen: Endpoint, to: Endpoint, calls: CallTable) -> None:
         self._calls = calls
         self._by_source: dict[Address, Leg] = {}
         self._by_ssrc: dict[tuple[str, bytes], Leg] = {}
-        self._early: dict[tuple[str, bytes], tuple[bytes, Address]] = {}
+        self._early = Recent[tuple[str, bytes], tuple[bytes, Address]](_EARLY_REPORTS)
         probe, self._to = udp.dial(to)
         with probe:
             probe.connect(self._to)
@@ -60,10 +61,9 @@ class StaticRoute:
             leg.on_rtcp(data, source, now_s, behind)
             return
         # ffmpeg sends its first report before its first packet.
-        if sender in self._early or len(self._early) >= _EARLY_REPORTS:
-            del self._early[sender if sender in self._early else next(iter(self._early))]
+        replaced = self._early.get(sender)
+        if self._early.put(sender, (data, source)) or replaced:
             self._calls.loop.dropped["stranger"] += 1
-        self._early[sender] = data, source
 
     def _open(self, source: Address, sender: tuple[str, bytes], now_s: float) -> Leg:
         calls = self._calls

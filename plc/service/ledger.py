@@ -1,21 +1,14 @@
-"""The record of a relay's streams, in the form that `--stats` writes."""
+"""The record of a relay's streams or a proxy's calls, in the form that `--stats` writes."""
 
 from collections import Counter, deque
 from collections.abc import Iterable
 from typing import Any
 
-from plc.playout.stats import ReceiverStats
 from transports.endpoint import join_host_port
 from transports.packet import Message
 
 STATS_VERSION = 1
-KEPT_STREAMS = 1000
-_LEVELS = ("jitter", "delay_ms", "target_delay_ms")
-TOTALS = (
-    *(name for name in vars(ReceiverStats()) if name not in _LEVELS),
-    "blocks_sent",
-    "missed_deadlines",
-)
+KEPT_RECORDS = 1000
 
 Record = dict[str, Any]
 
@@ -37,28 +30,33 @@ def is_large_share(packets: int, of_packets: int) -> bool:
 
 
 class Ledger:
-    """Keeps the latest streams that have ended, and the totals of all of them."""
+    """The latest records of what has ended, and the sums of the `totals` fields of them all.
 
-    def __init__(self) -> None:
-        self.streams_ended = 0
-        self._ended: deque[Record] = deque(maxlen=KEPT_STREAMS)
-        self._totals = dict.fromkeys(TOTALS, 0)
+    `noun` is "streams" or "calls".
+    """
+
+    def __init__(self, noun: str, totals: Iterable[str]) -> None:
+        self._noun, self._count = noun, 0
+        self._ended: deque[Record] = deque(maxlen=KEPT_RECORDS)
+        self._totals = dict.fromkeys(totals, 0)
 
     def add(self, record: Record) -> None:
-        self.streams_ended += 1
+        self._count += 1
         self._ended.append(record)
-        for name in TOTALS:
+        for name in self._totals:
             self._totals[name] += record[name]
 
     def report(self, active: list[Record], dropped: Iterable[Counter[str]]) -> Record:
-        totals = {name: sum((each[name] for each in active), self._totals[name]) for name in TOTALS}
+        totals = {
+            name: sum([each[name] for each in active], past) for name, past in self._totals.items()
+        }
         # A copy, because a capture's reader may be counting in its own thread.
         reasons = sum((Counter(dict(counter)) for counter in dropped), Counter[str]())
         return {
             "version": STATS_VERSION,
-            "streams_active": len(active),
-            "streams_ended": self.streams_ended,
+            f"{self._noun}_active": len(active),
+            f"{self._noun}_ended": self._count,
             "totals": totals,
             "dropped": dict(sorted(reasons.items())),
-            "streams": [*self._ended, *active],
+            self._noun: [*self._ended, *active],
         }

@@ -74,7 +74,7 @@ class Status:
     def _queue(self, event: str, message: str, fields: dict[str, Any], ending: str) -> None:
         self._lost_lines += len(self._lines) == _QUEUED_LINES
         if self._terminal:
-            width = None if ending else (os.get_terminal_size(2).columns or 80) - 1
+            width = None if ending else _columns() - 1
             self._lines.append(_CLEAR_LINE + printable(message)[:width] + ending)
         else:
             head = {"version": STATUS_VERSION, "event": event, "time": round(time.time(), 3)}
@@ -90,6 +90,13 @@ class Status:
                 with suppress(OSError):  # unbuffered, as a held lock would abort the exit
                     while data:
                         data = data[os.write(2, data) :]
+
+
+def _columns() -> int:
+    try:
+        return os.get_terminal_size(2).columns or 80
+    except OSError:  # the terminal has been closed
+        return 80
 
 
 def one_line(report: dict[str, Any], count: int, noun: str, details: list[str]) -> str:
@@ -108,18 +115,3 @@ def one_line(report: dict[str, Any], count: int, noun: str, details: list[str]) 
 def overview(report: dict[str, Any]) -> dict[str, Any]:
     """The fields of a status line: the report without its list of streams or calls."""
     return {name: report[name] for name in report if name not in ("version", "streams", "calls")}
-
-
-def describe(report: dict[str, Any]) -> str:
-    """A relay's report in one line."""
-    totals, streams = report["totals"], report["streams"]
-    concealed = totals["concealed_samples"] / max(totals["total_samples_received"], 1)
-    count = report["streams_active"] or report["streams_ended"]
-    parts = [f"{totals['packets_discarded']} discarded", f"{concealed:.1%} concealed"]
-    if streams:
-        parts.append(f"delay {max(each['delay_ms'] for each in streams[-count:]):.0f} ms")
-    parts.append(f"{totals['missed_deadlines']} missed deadlines")
-    parts.append(f"{totals['fallback_fills']} cheap fills")
-    if keys := " ".join(each["dtmf"] for each in streams[-4:] if each["dtmf"]):
-        parts.append(f"DTMF {keys}")
-    return one_line(report, count, "stream", parts)

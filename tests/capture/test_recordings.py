@@ -1,7 +1,6 @@
 """The WAV of a call: every packet in its place, and the directions on one clock."""
 
 import random
-import sys
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ from plc.cli.main import main
 from tests.capture import tap
 from tests.capture.tap import ALICE, BOB, CAROL, calls, rtp, sdp, setup, voice
 from tests.relay.rig import assert_concealed, read
-from tests.support import need_module
 from transports.rtp import header
 
 PAYLOADS, AUDIO = voice(2)
@@ -136,7 +134,6 @@ def two_rates():
 
 
 def test_two_rates_are_brought_to_the_higher():
-    need_module("samplerate")
     packets, wide = two_rates()
     audio, _ = recorded(packets, "--payload-type", "97=L16/16000")
     assert audio.shape == (40_000, 2)
@@ -144,14 +141,12 @@ def test_two_rates_are_brought_to_the_higher():
     assert np.mean((audio[8000::2, 1] - AUDIO) ** 2) < 1e-3 * np.mean(AUDIO**2)
 
 
-def test_a_call_that_cannot_be_written_fails_alone(capfd, monkeypatch):
-    monkeypatch.setitem(sys.modules, "samplerate", None)
+def test_a_call_that_cannot_be_written_fails_alone(capfd):
     for_a_year = rtp(PAYLOADS, CAROL, ALICE, 1) + rtp(PAYLOADS, CAROL, ALICE, 3e7, first=100)
     path = tap.write(two_rates()[0] + for_a_year + rtp(PAYLOADS, CAROL, BOB, 2))
     assert main(["calls", path, "--out", "out", "--payload-type", "97=L16/16000"]) == 1
     said = capfd.readouterr().err
-    assert "call 1 has no recording: its streams differ" in said and "`resample` extra" in said
-    assert "call 2 has no recording: it lasts 8333.3 hours" in said and "wrote 1 rec" in said
+    assert "call 2 has no recording: it lasts 8333.3 hours" in said and "wrote 2 rec" in said
     assert soundfile.info("out/call-003.wav").duration == 2
 
 

@@ -9,6 +9,7 @@ from plc.cli.progress import Progress
 
 def test_a_terminal_sees_the_share_and_then_a_clean_line(monkeypatch):
     screen, terminal = pytest.importorskip("pty").openpty()
+    pytest.importorskip("termios").tcsetwinsize(terminal, (24, 80))
     monkeypatch.setattr(progress, "_REDRAW_S", 0)
     with open(terminal, "w") as stream, open(screen, "rb", buffering=0) as seen:
         monkeypatch.setattr(sys, "stderr", stream)
@@ -19,7 +20,7 @@ def test_a_terminal_sees_the_share_and_then_a_clean_line(monkeypatch):
         while not drawn.endswith(b"$"):
             drawn += seen.read(4096)
     *_, shown, wiped, _ = drawn.decode().split("\r")
-    assert shown.startswith("talk?.wav [#######---") and " 25%" in shown
+    assert shown.startswith("talk?.wav |") and " 25%" in shown
     assert wiped == " " * len(shown)
 
 

@@ -7,9 +7,10 @@ import sys
 
 import pytest
 
-from plc.proxy import call_table, control
+from plc.proxy import control
 from plc.proxy.config import Interface
 from plc.proxy.dialog import _is_reachable
+from plc.service import ledger
 from tests.proxy.rig import CONTROL, LOOPBACK, describe, free_pair, tone
 from tests.transports.test_parsers import mutants
 from transports.signalling import ng
@@ -254,7 +255,7 @@ def test_ports_that_run_out_are_all_given_back(start):
 
 
 def test_calls_in_churn_leave_nothing_behind(start, monkeypatch):
-    monkeypatch.setattr(call_table, "KEPT_STREAMS", 10)
+    monkeypatch.setattr(ledger, "KEPT_RECORDS", 10)
     monkeypatch.setattr(control, "_KEPT_REPLIES_BYTES", 10_000)
     rig = start(*CONTROL)
     phones, levels = (rig.phone(), rig.phone()), []

@@ -24,7 +24,7 @@ from tests.relay.rig import (
     wait_for,
 )
 from tests.relay.virtual import HOME, Bench, datagram, steps
-from tests.support import need, need_module, need_program
+from tests.support import need, need_program
 
 OPUS = ("--payload-type", "111=opus/48000/2")
 CODECS = {"g722": ("g722", 9, 160, 16_000), "opus": ("opus-silk", 111, 960, 48_000)}
@@ -72,7 +72,6 @@ def test_after_a_splice_the_relay_encodes_whole_packets_itself(codec):
 
 @both
 def test_ffmpeg_hears_what_plc_send_encodes(codec, tmp_path):
-    need_module("samplerate")
     clip("in.wav", 1.5, 44_100)
     words, port = ["send", "in.wav", "--codec", codec, "--quiet", "--to"], free_port()
     clip("short.wav", 0.02, 44_100)

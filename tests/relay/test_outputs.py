@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +22,7 @@ from tests.relay.rig import (
     send_file,
 )
 from tests.relay.virtual import Bench, call
-from tests.support import ROOT, need_module
+from tests.support import ROOT
 from transports.codecs import pcm
 from transports.zeromq import wire
 
@@ -92,7 +91,6 @@ def test_an_output_that_fails_does_not_stop_the_others(capfd):
 
 @pytest.mark.parametrize(("rate", "to_rate"), [(8000, 16_000), (44_100, 16_000), (96_000, 8000)])
 def test_resampling_keeps_the_length_and_the_timing_and_lets_nothing_alias(rate, to_rate):
-    need_module("samplerate")
 
     def tone(hertz, at_rate):
         return 0.3 * np.sin(2 * np.pi * hertz * np.arange(at_rate) / at_rate)
@@ -107,7 +105,6 @@ def test_resampling_keeps_the_length_and_the_timing_and_lets_nothing_alias(rate,
 
 
 def test_resampled_packets_are_even_and_evenly_paced():
-    need_module("samplerate")
     bench = Bench("--to-rate", 16_000, "--payload-type", "96=L16/16000").run(call(1))
     times_s, packets = zip(*bench.sent, strict=True)
     assert {(each.payload_type, len(each.payload)) for each in packets} == {(96, 640)}
@@ -126,9 +123,3 @@ def test_the_centre_of_five_point_one_stays_the_centre(name):
     assert main(["relay", "--from", name, "--to", "two.wav", "--to-channels", "2", "--quiet"]) == 0
     left, right = read("two.wav").T
     assert left.std() > 0.04 and np.abs(left - right).max() < 0.01
-
-
-def test_without_the_resampler_its_extra_is_named(monkeypatch, capfd):
-    monkeypatch.setitem(sys.modules, "samplerate", None)
-    assert main(["relay", "--from", "tcp://:0", "--to", "out.wav", "--to-rate", "16000"]) == 1
-    assert "`resample` extra" in capfd.readouterr().err

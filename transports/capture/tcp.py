@@ -1,11 +1,11 @@
 """The SIP messages in a capture's TCP segments, which may be split, repeated or out of order."""
 
-from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from transports.capture.layers import Payload
 from transports.packet import Address, wrapped_difference
+from transports.recent import Recent
 from transports.signalling.sip import SipMessage, split_stream
 
 _MAX_CONNECTIONS = 1024
@@ -38,26 +38,26 @@ class _Direction:
 
 class SipOverTcp:
     def __init__(self) -> None:
-        self._directions: OrderedDict[tuple[Address, Address], _Direction] = OrderedDict()
+        self._directions = Recent[tuple[Address, Address], _Direction](_MAX_CONNECTIONS)
 
     def read(self, segment: Payload) -> Iterator[Timed]:
         assert segment.tcp_sequence is not None
         if not (segment.data or segment.opens):
             return
         key = (segment.source, segment.destination)
-        direction = self._directions.pop(key, None) or _Direction(segment.tcp_sequence)
+        direction = self._directions.get(key) or _Direction(segment.tcp_sequence)
         step = wrapped_difference(segment.tcp_sequence, direction.following, 32)
         if step < -_MAX_REPEAT_BYTES or (segment.opens and step):
             yield from direction.read(give_up=True)
             direction, step = _Direction(segment.tcp_sequence), 0
-        self._directions[key], early = direction, direction.early
+        oldest, early = self._directions.put(key, direction), direction.early
         start = direction.following + step
         if start not in early or len(segment.data) > len(early[start].data):
             early[start] = segment
         waiting = sum(len(each.data) for each in early.values())
         yield from direction.read(len(early) > _MAX_EARLY_SEGMENTS or waiting > _MAX_EARLY_BYTES)
-        if len(self._directions) > _MAX_CONNECTIONS:
-            yield from self._directions.popitem(last=False)[1].read(give_up=True)
+        if oldest:
+            yield from oldest.read(give_up=True)
 
     def finish(self) -> Iterator[Timed]:
         for direction in self._directions.values():

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from transports.packet import wrapped_difference
+from transports.recent import Recent
 
 _HEADER = struct.Struct(">BBH")
 _BLOCK = struct.Struct(">IB3sI")  # the first half of a report block
@@ -61,7 +62,7 @@ class LossRestorer:
 
     def __init__(self) -> None:
         # By SSRC, at its last report: the highest sequence number, and the repairs until then.
-        self._last: dict[int, tuple[int, int]] = {}
+        self._last = Recent[int, tuple[int, int]](_REMEMBERED_SOURCES)
 
     def correct(self, data: bytes, repaired: Mapping[int, int], expected: int) -> bytes:
         """`repaired` counts the repairs so far, by SSRC.
@@ -79,10 +80,8 @@ class LossRestorer:
 
     def _share_since_last(self, block: ReportBlock, total: int, expected: int) -> float:
         repairs = total
-        if last := self._last.pop(block.ssrc, None):
+        if last := self._last.get(block.ssrc):
             expected = wrapped_difference(block.highest_sequence, last[0], 32)
             repairs = max(total - last[1], 0)
-        if len(self._last) >= _REMEMBERED_SOURCES:
-            del self._last[next(iter(self._last))]
-        self._last[block.ssrc] = (block.highest_sequence, total)
+        self._last.put(block.ssrc, (block.highest_sequence, total))
         return repairs / expected if expected > 0 else 0.0

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from transports.packet import Address, BadPacket, Message, Origin, wrapped_difference
+from transports.recent import Recent
 from transports.rtp import header
 from transports.rtp.messages import Depacketizer
 from transports.rtp.payloads import PayloadMap
@@ -69,7 +70,7 @@ class Senders:
         self._payloads, self._refused, self._follow_ssrc = payloads, refused, follow_ssrc
         # Apart, so that a flood of strangers cannot push out a known sender.
         self._senders: OrderedDict[_Key, _Sender] = OrderedDict()
-        self._strangers: OrderedDict[_Key, list[_Arrival]] = OrderedDict()
+        self._strangers = Recent[_Key, list[_Arrival]](MAX_SENDERS)
         self._undecided: dict[_Key, _Newcomer] = {}
         self._families: dict[Hashable, list[_Sender]] = {}  # by SSRC, and by source
         self._calls = itertools.count()
@@ -159,9 +160,8 @@ class Senders:
         if arrival[0] != held[0][0] or len(held) > _MAX_COPIES:
             self.dropped["stray"] += len(held) - 1
             held = [arrival]
-        self._strangers[key] = held
-        if len(self._strangers) > MAX_SENDERS:
-            self.dropped["stray"] += len(self._strangers.popitem(last=False)[1])
+        if oldest := self._strangers.put(key, held):
+            self.dropped["stray"] += len(oldest)
 
     def _relative(self, key: _Key, held: list[_Arrival]) -> _Sender | None:
         """The known sender that the newcomer is most likely to be."""

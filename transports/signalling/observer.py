@@ -13,7 +13,7 @@ from typing import NamedTuple
 from transports.errors import TransportError
 from transports.packet import Address
 from transports.rtp.payloads import PayloadMap, PayloadType, with_defaults
-from transports.signalling.sdp import NO_ADDRESS, MediaSection, media_sections
+from transports.signalling.sdp import NO_ADDRESS, MediaSection, is_encrypted, media_sections
 from transports.signalling.sip import SipMessage
 
 MAX_DIALOGS = 100_000
@@ -32,7 +32,7 @@ class _Description(NamedTuple):
     by_caller: bool
     is_audio: bool
     is_srtp: bool
-    offers_keys: bool
+    has_keys: bool
     payloads: tuple[tuple[int, PayloadType], ...]
 
 
@@ -63,7 +63,10 @@ class Session(NamedTuple):
 
 
 class SipObserver:
-    """It must `hear` all the SIP before it is asked. The `named` types win over any SDP's."""
+    """The dialogs of overheard SIP, all of which it must `hear` before it is asked.
+
+    The `named` types win over any SDP's.
+    """
 
     def __init__(self, named: PayloadMap) -> None:
         self.by_call_id: dict[str, ObservedDialog] = {}
@@ -125,10 +128,8 @@ class SipObserver:
         payloads = dict(pair for each in described for pair in each.payloads)
         if ends[-1].is_audio:
             payloads = with_defaults(payloads | self._named)
-        agreed_keys = len(ends) == 2 and all(each.offers_keys for each in ends)
-        is_encrypted = agreed_keys or any(each.is_srtp for each in ends)
         from_caller = ends[-1].by_caller != bool(receiving)
-        return Session(source, destination, payloads, dialog, from_caller, is_encrypted)
+        return Session(source, destination, payloads, dialog, from_caller, is_encrypted(ends))
 
     def _begin(self, time_s: float, message: SipMessage) -> ObservedDialog:
         number = len(self.by_call_id)
@@ -189,7 +190,7 @@ def _describe(
         by_caller,
         is_audio=any(each.kind == "audio" for each in sections),
         is_srtp=all(each.is_srtp for each in sections),
-        offers_keys=any("crypto" in each.attributes for each in sections),
+        has_keys=any(each.has_keys for each in sections),
         payloads=_shared(payloads),
     )
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from transports.errors import TransportError, quoted
 from transports.files.text import read_text
@@ -52,6 +53,21 @@ class MediaSection:
     @property
     def is_udp(self) -> bool:
         return bool(self.port) and self.protocol.startswith(("RTP/", "UDP"))
+
+
+class Protection(Protocol):
+    """What one end has said of encryption, as a `MediaSection` does."""
+
+    @property
+    def is_srtp(self) -> bool: ...
+    @property
+    def has_keys(self) -> bool: ...
+
+
+def is_encrypted(ends: Sequence[Protection]) -> bool:
+    """Whether a stream is SRTP: an end's protocol says so, or both ends have given keys."""
+    agreed_keys = len(ends) == 2 and all(each.has_keys for each in ends)
+    return agreed_keys or any(each.is_srtp for each in ends)
 
 
 def media_sections(text: str) -> list[MediaSection]:

@@ -66,7 +66,7 @@ class RelayedCall:
         else:
             while selector.streams and selector.streams[-1].buffer.half_full:
                 self.service(lambda: message.arrival_s)
-            wakes = stream is None or self._sink.kind != "file" or message.end
+            wakes = stream is None or not self._sink.patient or message.end
         if wakes and message.arrival_s < self.due_s:
             self.due_s = message.arrival_s
 
@@ -174,17 +174,14 @@ class RelayedCall:
         # Only a backlog that keeps growing is worth a worse fill here.
         if blocks := playout.read(now_s, hurry=now_s - self.due_s > sink.slack_s / 2):
             whole = join(blocks)
-            size = (
-                whole.samples if sink.kind == "file" else sink.block_samples(stream.block_samples)
-            )
-            # Joined, the payloads of a codec with state could no longer pass as they are.
-            for block in blocks if whole.codec.stateful and sink.kind == "rtp" else [whole]:
+            size = whole.samples if sink.patient else sink.block_samples(stream.block_samples)
+            for block in blocks if whole.codec.stateful and sink.passes_payloads else [whole]:
                 sink.write_all(block, size, self.due_s)
             count = -(-whole.samples // stream.block_samples)
             stream.count_blocks(count, clock() - self.due_s, sink.slack_s)
         if playout.has_more(now_s):
             self.due_s = clock()
-        elif sink.kind == "file":
+        elif sink.patient:
             self.due_s = now_s + _FILE_EVERY_S
         else:
             self.due_s = min(now_s + _FILE_EVERY_S, playout.due_s() or math.inf)

@@ -21,6 +21,8 @@ _DIAGNOSIS_EVERY_S = 1.0
 
 
 class InboundStream:
+    """One sender's part of a call."""
+
     def __init__(
         self, first: Message, config: RelayConfig, sink: Sink, notify: Callable[[str], None]
     ) -> None:
@@ -30,8 +32,8 @@ class InboundStream:
         if sink.paced:
             self.playout = PacedPlayout(self.buffer, config.limits)
         else:
-            patient = sink.kind == "file"  # nobody waits for its first sample
-            self.playout = UnpacedPlayout(self.buffer, config.wait_s(patient), patient=patient)
+            wait_s = config.wait_s(sink.patient)
+            self.playout = UnpacedPlayout(self.buffer, wait_s, patient=sink.patient)
         self.events: deque[Message] = deque(maxlen=_WAITING_EVENTS)
         self.blocks_sent = self.missed_deadlines = 0
         self.max_lateness_s = 0.0

@@ -10,8 +10,8 @@ import socket
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
@@ -28,6 +28,7 @@ from plc.relay.calls.call import Clock
 from plc.relay.calls.scheduler import Scheduler
 from plc.relay.config import RelayConfig
 from plc.relay.io.output import Output
+from plc.service import signals
 from plc.service.ledger import Record
 from transports.errors import TransportError
 from transports.files.recording import PARTIAL
@@ -164,7 +165,8 @@ class Pool:
         context = multiprocessing.get_context("spawn")  # ZeroMQ's threads do not survive a fork
         news, outbox = context.Pipe(duplex=False)
         process = context.Process(target=_work, args=(url, outbox, os.getpid(), *self._shared))
-        with _signals_blocked():
+        resource_tracker.ensure_running()  # its first start would lift the mask
+        with signals.blocked(signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             process.start()
         outbox.close()
         return _Worker(process, inbox, news)
@@ -215,19 +217,6 @@ class Pool:
                 self._dropped += worker.latest.dropped
                 for record in worker.latest.active:
                     self._retire(record)
-
-
-@contextmanager
-def _signals_blocked() -> Iterator[None]:
-    """A child keeps this mask, so a signal to the whole group leaves the front to stop it."""
-    resource_tracker.ensure_running()  # its first start would lift the mask
-    before = signal.pthread_sigmask(
-        signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
-    )
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _work(

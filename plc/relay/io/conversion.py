@@ -3,11 +3,9 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from plc.errors import InputError
 from plc.playout.block import Block
 from plc.relay.io.sinks import Sink
 from transports.codecs import g722, pcm
@@ -17,17 +15,6 @@ from transports.packet import AudioFormat, Message
 # Flat to 90% of the lower rate's band, with 97 dB of rejection, and a few milliseconds of delay.
 _CONVERTER = "sinc_medium"
 _FLUSH_SAMPLES = 4096  # of silence, which push the last audio out of the filter
-
-
-def resampling_library() -> Any:
-    try:
-        import samplerate
-    except ImportError:
-        raise InputError(
-            "resampling needs libsamplerate; install the `resample` extra, or "
-            "`pip install samplerate`"
-        ) from None
-    return samplerate
 
 
 def converted(
@@ -70,7 +57,9 @@ class Converter:
         self.ratio, self._channels = wanted.sample_rate / given.sample_rate, wanted.channels
         self._resampler = None
         if self.ratio != 1:
-            self._resampler = resampling_library().Resampler(_CONVERTER, wanted.channels)
+            import samplerate
+
+            self._resampler = samplerate.Resampler(_CONVERTER, wanted.channels)
         self._waiting = np.zeros((0, wanted.channels))
         self._owed = 0.0  # samples out
 
@@ -106,7 +95,8 @@ class ConvertingSink(Sink):
 
     def __init__(self, sink: Sink, convert: Callable[[AudioFormat], AudioFormat]) -> None:
         self._sink, self._convert = sink, convert
-        self.kind, self.paced, self.slack_s = sink.kind, sink.paced, sink.slack_s
+        self.paced, self.slack_s = sink.paced, sink.slack_s
+        self.patient, self.passes_payloads = sink.patient, sink.passes_payloads
 
     def begin(self, first: Message) -> None:
         self._format = form = self._convert(first.format)

@@ -21,7 +21,7 @@ MAX_FILE_BYTES = 4_000_000_000
 class FileSink(Sink):
     """A file is made for the first audio. Another rate or channel count starts the next one."""
 
-    slack_s = UNPACED_SLACK_S
+    patient, slack_s = True, UNPACED_SLACK_S
 
     def __init__(self, pattern: str, codec: str | None, notify: Callable[[str], None]) -> None:
         self._pattern, self._codec, self._notify = pattern, codec, notify

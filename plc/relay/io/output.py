@@ -6,10 +6,11 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from importlib import import_module
 
 from plc.errors import InputError
 from plc.relay.config import STREAM_FIELD, RelayConfig
-from plc.relay.io.conversion import ConvertingSink, converted, resampling_library
+from plc.relay.io.conversion import ConvertingSink, converted
 from plc.relay.io.file_sink import FileSink
 from plc.relay.io.packet_sinks import RtpSink, ZeroMqSink
 from plc.relay.io.sinks import UNPACED_SLACK_S, RawSink, Sink, SpeakerSink
@@ -66,8 +67,8 @@ class Output:
             self._codec = None  # it is meant for another --to
         # Refuses a codec that cannot be.
         open_codec(outgoing_format(self._converted(_TELEPHONE), to, self._codec))
-        if config.rate_out:
-            resampling_library()
+        if config.rate_out:  # now, and not while the first call waits
+            import_module("samplerate")
         match to.kind:
             case "zeromq":
                 publisher = Publisher(to, listen=config.sink_listens, keys=config.keys)
@@ -101,7 +102,7 @@ class Output:
     def sink(self) -> Sink:
         """A new call's own sink."""
         config, sink = self._config, self._plain_sink()
-        sink.kind, sink.paced = self._to.kind, config.is_paced(self._to)
+        sink.paced = config.is_paced(self._to)
         if not sink.paced:
             sink.slack_s = UNPACED_SLACK_S
         if config.rate_out or config.channels_out or self._codec in ("g722", "opus"):

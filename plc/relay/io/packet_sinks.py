@@ -1,7 +1,6 @@
 """A call's audio as packets. The relay inserts packets, so it owns the outgoing numbers."""
 
 import secrets
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from plc.relay.sender import outgoing_format
 from transports.codecs import open_codec
 from transports.endpoint import Endpoint
 from transports.packet import Address, AudioFormat, Message
+from transports.recent import Recent
 from transports.rtp.events import duration_samples
 from transports.rtp.messages import Packetizer, samples_that_fit
 from transports.zeromq import wire
@@ -27,7 +27,7 @@ class _PacketSink(Sink):
         self._sequence, self._timestamp = sequence, timestamp
         self._stream_id = 0
         self._expected_s: float | None = None  # when the sample at `_timestamp` is due
-        self._event_starts: OrderedDict[tuple[int, int], int] = OrderedDict()
+        self._event_starts = Recent[tuple[int, int], int](_REMEMBERED_EVENTS)
         self._events_end = timestamp
 
     def begin(self, first: Message) -> None:
@@ -77,9 +77,7 @@ class _PacketSink(Sink):
         if theirs not in starts:
             # A long press goes on exactly where its last segment ended.
             now = self._timestamp_at(now_s) if message.starts else 0
-            starts[theirs] = max(now, self._events_end)
-            if len(starts) > _REMEMBERED_EVENTS:
-                starts.popitem(last=False)
+            starts.put(theirs, max(now, self._events_end))
         samples = duration_samples(message)
         self._events_end = max(self._events_end, starts[theirs] + max(samples, 1))
         their_hz = message.event_hz or message.format.sample_rate
@@ -123,6 +121,8 @@ class ZeroMqSink(_PacketSink):
 
 class RtpSink(_PacketSink):
     """One unbroken RTP stream under one SSRC, whichever sender takes over later."""
+
+    passes_payloads = True
 
     def __init__(
         self,

@@ -21,8 +21,9 @@ class Sink:
     A `paced` sink gets audio at a steady rate. Any other gets it as soon as it is settled.
     """
 
-    kind = ""  # of its endpoint
     paced = True
+    patient = False  # nobody waits for its audio, which may therefore come seldom and in bulk
+    passes_payloads = False  # those of a codec with state, which must therefore not be joined
     slack_s = MIN_SLACK_S
     pace = 1.0  # the time that a second of audio takes on our clock
     caller: Address | None = None  # where the stream that plays now comes from
