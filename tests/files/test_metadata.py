@@ -142,3 +142,32 @@ def test_a_file_written_in_place_opens_after_a_flush_and_after_a_failure():
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     with wave.open("a.wav") as file:
         assert file.getnframes() == 1000
+
+
+@pytest.mark.parametrize("command", ["inpaint", "conceal"])
+def test_a_list_whose_size_covers_the_audios_header_is_dropped(folder, capsys, command):
+    soundfile.write("in.wav", tones(1), RATE)
+    plain, info = (folder / "in.wav").read_bytes(), b"INFOINAM\6\0\0\0take\0\0"
+    body = plain[8:36] + BEXT + b"LIST" + struct.pack("<I", len(info) + 8) + info + plain[36:]
+    (folder / "in.wav").write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
+    copy(command, "in.wav", "out.wav")
+    assert "LIST (its size is wrong)" in capsys.readouterr().err
+    assert BEXT + b"data" in (folder / "out.wav").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "subtype"), [("a.wav", "ULAW"), ("a.aiff", "FLOAT"), ("a.flac", "PCM_24")]
+)
+def test_audio_that_does_not_read_back_is_not_put_in_place(folder, monkeypatch, name, subtype):
+    def spoil(_, path):
+        content = bytearray(path.read_bytes())
+        content[len(content) // 2] ^= 1
+        path.write_bytes(content)
+
+    soundfile.write(name, tones(2), RATE, subtype)
+    copy("inpaint", name, f"out-{name}")
+    earlier = (folder / f"out-{name}").read_bytes()
+    monkeypatch.setattr(metadata.Metadata, "add_to", spoil)
+    assert main(["inpaint", name, f"out-{name}", "--zeros"]) == 1
+    assert (folder / f"out-{name}").read_bytes() == earlier
+    assert len(list(folder.iterdir())) == 2

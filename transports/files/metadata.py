@@ -20,10 +20,8 @@ _STRUCTURE = {"ds64", "fmt ", "fact", "PEAK", "COMM", "FVER", "stream info", "se
 _PADDING = {"JUNK", "junk", "PAD ", "FLLR", "padding"}
 _FLAC_BLOCKS = ("stream info", "padding", "application", "seek table", "tags", "cues", "picture")
 _EXTENSIBLE = b"\xfe\xff"
-_MASK, _ARRANGEMENT = (
-    slice(20, 24),
-    slice(26, 40),
-)  # in an extensible format; B-format is the second
+_MASK = slice(20, 24)  # in an extensible format
+_ARRANGEMENT = slice(26, 40)  # which may say B-format
 _UNKNOWN_SIZE = 2**32 - 1
 _MOVE_BYTES = 2**20
 
@@ -104,7 +102,11 @@ def read(path: Path) -> Metadata:
             parts = _blocks(file, start + 4)
         elif found.family and start == 0:
             parts = _chunks(file, "<" if found.family == "WAV" else ">")
-            if parts and path.stat().st_size - parts[-1].stop >= 8 and _holds_audio(parts):
+            if parts and not any(part.name in _AUDIO for part in parts):
+                # libsndfile finds the audio past a wrong size. In a copy, the size would hide it.
+                name = parts.pop().name.strip()
+                found.unusable.append(f"{name} (its size is wrong) and what follows it")
+            elif parts and path.stat().st_size - parts[-1].stop >= 8 and _holds_audio(parts):
                 found.unusable.append("the bytes after its last whole chunk")
         else:
             return found

@@ -1,5 +1,7 @@
 """Writing an audio file block by block, without changing a sample."""
 
+import io
+import zlib
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import TracebackType
@@ -63,6 +65,7 @@ class AudioWriter:
             self.subtype = nearest_subtype(self.format, suffix, subtype or "PCM_16")
             self._places = stored_places(self.format, channels)
             self._metadata: metadata.Metadata | None = None
+            self._checksum: int | None = None  # of the samples, where metadata could harm them
             try:
                 self._file = soundfile.SoundFile(
                     native_name(self._temporary), "w", sample_rate, channels, self.subtype,
@@ -86,6 +89,8 @@ class AudioWriter:
         container = source.format if same or wave else None
         found = metadata.read(source.path)
         writer = cls(path, source.sample_rate, source.channels, source.subtype, format=container)
+        if writer._temporary.is_file() and writer.subtype in INTEGER_BITS | FLOAT_BITS:
+            writer._checksum = 0
         if found.fits(writer.format) and writer._temporary.is_file():
             writer._metadata, dropped = found, found.unusable
         else:
@@ -106,12 +111,12 @@ class AudioWriter:
         if self._places:
             columns = columns[:, np.argsort(self._places)]
         for start in range(0, len(block), BLOCK_SAMPLES):
+            stored = encode(columns[start : start + BLOCK_SAMPLES], self.subtype)
+            if self._checksum is not None:
+                self._checksum = zlib.crc32(self._as_read(stored), self._checksum)
             try:
-                self._file.write(encode(columns[start : start + BLOCK_SAMPLES], self.subtype))
-            except (
-                soundfile.LibsndfileError,
-                AssertionError,
-            ) as error:  # the second: a short write
+                self._file.write(stored)
+            except (soundfile.LibsndfileError, AssertionError) as error:  # or a short write
                 self._check_room()
                 raise TransportError(f"cannot write {self.path}; check its disk") from error
         self.samples += len(block)
@@ -150,6 +155,27 @@ class AudioWriter:
                 self._metadata.add_to(self._temporary)
             except OSError as error:
                 raise write_failure(self.path, error) from error
+        if self._checksum is not None and self._read_back() != self._checksum:
+            raise TransportError(
+                f"{self.path} is not written, as the input's metadata would spoil its audio; "
+                "export the input again without metadata"
+            )
+
+    def _as_read(self, stored: np.ndarray) -> bytes:
+        """What a reader should get for these samples, from a file that holds nothing else."""
+        bare = io.BytesIO()
+        with soundfile.SoundFile(bare, "w+", 1, self.channels, self.subtype, format="RAW") as file:
+            file.write(stored)
+            file.seek(0)
+            return file.read(len(stored)).tobytes()
+
+    def _read_back(self) -> int | None:
+        checksum = 0
+        with suppress(TransportError), AudioReader(self._temporary) as reader:
+            while len(block := reader.read(BLOCK_SAMPLES)):
+                checksum = zlib.crc32(block.tobytes(), checksum)
+            return checksum
+        return None
 
     def _tag(self, name: str, text: str) -> bool:
         """Set one of the plain tags that libsndfile knows, such as the title, if the type can."""
