@@ -7,6 +7,7 @@ import numpy as np
 from plc.cli.batch import Job
 from plc.cli.options import packet_size
 from plc.errors import InputError
+from plc.offline.detect.clipping import Clipping
 from plc.offline.gaps import Gap, joined, ranges, shared
 from plc.offline.methods import DEFAULT_ZEROS_MS, LIKELY_MEANT_MS, MAX_GAP_S, check_gaps
 from plc.offline.recording import Read, zero_runs
@@ -22,7 +23,13 @@ def choose_gaps(args: argparse.Namespace, job: Job, reader: AudioReader, read: R
     if args.gaps:
         gaps, remarks = _listed(args, job, reader, read)
     else:
-        gaps, remarks = (_zeros if args.zeros else _detected)(args, reader, read)
+        clipping = Clipping(read)
+        gaps, remarks = (_zeros if args.zeros else _detected)(args, reader, clipping.read)
+        if clipping.places:
+            remarks.append(
+                f"it is clipped in {clipping.places} places, which plc does not mend; "
+                "use a declipper, such as Audacity's Clip Fix"
+            )
     pad = round((args.pad_ms or 0) * reader.sample_rate / 1000)
     padded = (
         gap._replace(start=max(0, gap.start - pad), stop=min(reader.samples, gap.stop + pad))

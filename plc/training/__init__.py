@@ -1,1 +1,1 @@
-"""Fits the networks in plc/stream/shaping/weights.npz. Nothing else imports this."""
+"""Fits the networks whose weights are in the package. Nothing else imports this."""

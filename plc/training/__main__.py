@@ -1,4 +1,4 @@
-"""Fit the shaping's networks: python -m plc.training --speech FOLDER --music FOLDER"""
+"""Fit the shaping's networks, or with --detector the dropout detector's, from scratch."""
 
 import argparse
 from collections import defaultdict
@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from plc.errors import InputError
+from plc.offline.detect import evidence
 from plc.stream.shaping import features, perceptron
-from plc.training import fitting, streams
+from plc.training import detector, fitting, streams
 from plc.training.examples import Example, Kind, examples
 from transports.files.atomic import replacing
 
@@ -48,24 +49,25 @@ def train(speech: list[Path], music: list[Path], count: int, steps: int) -> perc
     return weights
 
 
-def save(weights: perceptron.Weights, path: Path) -> None:
+def as_stored(weights: perceptron.Weights) -> dict[str, np.ndarray]:
     stored = {
         f"{name}.{depth}": layer.astype(np.float16)
         for name, layers in weights.items()
         for depth, layer in enumerate(layers)
     }
-    stored |= {"version": np.array(features.VERSION), "fingerprint": features.fingerprint()}
-    with replacing(path) as temporary, open(temporary, "wb") as file:
-        np.savez(file, allow_pickle=False, **stored)
+    return stored | {"version": np.array(features.VERSION), "fingerprint": features.fingerprint()}
 
 
 def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--speech", type=Path, nargs="+", required=True, help="folders of speech")
     parser.add_argument("--music", type=Path, nargs="+", required=True, help="folders of music")
-    parser.add_argument("--streams", type=int, default=1500, help="of 6 s, for each network")
+    parser.add_argument("--detector", action="store_true", help="fit the dropout detector")
+    parser.add_argument("--streams", type=int, default=1500, help="excerpts, for each network")
     parser.add_argument("--steps", type=int, default=3000, help="of gradient descent, for each")
     parser.add_argument("--out", type=Path, default=perceptron.SHIPPED)
+    if parser.parse_args(words).detector:
+        parser.set_defaults(streams=540, steps=25_000, out=evidence.WEIGHTS)
     args = parser.parse_args(words)
     try:
         if not args.out.parent.is_dir():
@@ -74,7 +76,12 @@ def main(words: list[str] | None = None) -> None:
             [path for folder in folders for path in streams.recordings(folder)]
             for folders in (args.speech, args.music)
         )
-        save(train(speech, music, args.streams, args.steps), args.out)
+        if args.detector:
+            stored = detector.train(speech, music, args.streams, args.steps)
+        else:
+            stored = as_stored(train(speech, music, args.streams, args.steps))
+        with replacing(args.out) as temporary, open(temporary, "wb") as file:
+            np.savez(file, allow_pickle=False, **stored)
     except InputError as error:
         parser.error(str(error))
 

@@ -22,7 +22,7 @@ import soundfile
 import plc
 from plc.cli.main import main as plc_main
 from plc.model.frames import flags
-from tests.benchmarks import inpaint_damage as harm
+from tests.offline import harm
 from transports.files.gaps import read_gaps
 
 GROUPS = {"speech": ("speech16", "speech48"), "music": ("music",), "mixes": ("mixes",)}

@@ -9,7 +9,7 @@ import plc
 from plc.cli.main import main
 from plc.offline.detect import search
 from plc.offline.detect.channel import Find
-from tests.benchmarks import inpaint_damage as harm
+from tests.offline import harm
 from tests.offline.signals import chord, gap_snr_db, mask, vowel
 from tests.offline.test_recording import reader
 from tests.support import need_program
@@ -188,3 +188,59 @@ def test_a_doubtful_find_counts_among_sure_ones_of_its_kind(company, believed, m
     monkeypatch.setattr(search.channel, "find", lambda *_: sure + doubtful)
     starts = [gap.start for gap in search.dropouts(reader(CLEAN[:, None]), RATE)]
     assert starts[len(sure) :] == [9000] * believed
+
+
+@pytest.mark.parametrize("rate", [8000, 16_000])
+@pytest.mark.parametrize("times", [2, 3, 8])
+def test_a_frame_that_is_played_over_and_over_is_found_where_no_seam_shows(rate, times):
+    noisy = chord(rate, rate) / 4 + np.random.default_rng(0).normal(0, 0.05, rate)
+    start, stop = rate // 2, rate // 2 + times * rate // 50
+    audio = harm.looped(noisy, [(start, stop)], times)
+    assert marked(audio, "--detect", rate=rate) == [(start, stop, None)]
+
+
+@pytest.mark.parametrize(
+    ("rate", "subtype"), [(8000, "ULAW"), (8000, "PCM_16"), (48_000, "PCM_16")]
+)
+def test_modems_and_text_telephones_are_left_alone(rate, subtype):
+    rng = np.random.default_rng(0)
+    signals = {name: harm.modem(name, 2 * rate, rate, rng) for name in harm.MODEMS}
+    for name, audio in (signals | {"answer": harm.answer_tone(2 * rate, rate)}).items():
+        assert marked(harm.through(audio, subtype), "--detect", rate=rate) == [], name
+
+
+def test_a_test_tone_that_slips_is_marked_at_both_seams():
+    tone = 0.4 * np.sin(2 * np.pi * 1000 * np.arange(RATE) / RATE)
+    found = marked(harm.looped(tone, [(8003, 8263)], 1), "--detect")
+    assert [gap[0] for gap in found] == pytest.approx([8003, 8263], abs=1)
+
+
+@pytest.mark.parametrize("rate", [8000, 22_050, 48_000, 192_000])
+def test_sixteen_zeros_are_found_at_any_rate_but_not_in_every_cycle(rate):
+    audio, start = resample_poly(CLEAN[:8000], rate, RATE), rate // 4
+    audio[start : start + 16] = 0
+    assert marked(audio, "--detect", rate=rate) == [(start, start + 16, None)]
+    if rate > 16_000:
+        rectified = np.maximum(0, 0.5 * np.sin(2 * np.pi * np.arange(rate // 4) / 40))
+        assert marked(rectified, "--detect", rate=rate) == []
+
+
+def test_a_filter_hides_a_dropout_from_neither_channel_and_adds_none():
+    bass = 0.6 * np.sin(2 * np.pi * 70 * np.arange(RATE) / RATE) + CLEAN / 20
+    alone = marked(harm.high_passed(bass * ~MISSING, RATE), "--detect")
+    assert not any(start <= GAPS[0, 0] and GAPS[0, 1] <= stop for start, stop, _ in alone)
+    for other, channel in ((bass * ~MISSING, None), (bass, 0)):
+        found = marked(harm.high_passed(np.column_stack([ZEROED, other]), RATE), "--detect")
+        assert [gap[2] for gap in found] == [channel] * 2
+        assert np.array([gap[:2] for gap in found]) == pytest.approx(GAPS, abs=RATE // 500)
+
+
+@pytest.mark.parametrize("mode", ["--detect", "--zeros"])
+def test_clipping_is_named_at_any_level_and_a_round_top_is_none(mode, capsys):
+    wave = np.sin(2 * np.pi * 50 * (np.arange(RATE) - 0.5) / RATE)
+    for level in (1, 0.3):
+        assert marked(level * np.clip(2 * wave, -1, 1), mode) == []
+        assert "clipped in 100 places, which plc does not mend" in capsys.readouterr().err
+    for audio in (CLEAN, wave / 100, np.round(100 * wave) / 128, np.zeros(RATE)):
+        marked(audio, mode)
+        assert "clipped" not in capsys.readouterr().err

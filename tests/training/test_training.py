@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import soundfile
 
+from plc.offline.detect import channel, evidence
 from plc.stream.engine import Engine
 from plc.stream.settings import Settings
 from plc.stream.shaping import perceptron
 from plc.training.examples import examples
 from plc.training.streams import Stream
 from tests.stream.signals import chord, voice
-from tests.support import need_module
+from tests.support import need_module, need_program
 
 
 @pytest.fixture
@@ -78,3 +79,18 @@ def test_the_command_writes_weights_that_load(fitting, tmp_path, capsys):
     for layers in perceptron.load(tmp_path / "weights.npz").values():
         assert all(np.isfinite(layer).all() for layer in layers)
         assert not np.allclose(layers[0], fitting.untrained()[0], atol=1e-3)
+
+
+def test_the_command_fits_a_detector_that_tells_a_dropout(fitting, tmp_path, monkeypatch):
+    from plc.training import detector
+    from plc.training.__main__ import main
+
+    need_program("ffmpeg")
+    monkeypatch.setattr(detector, "_TAKE_S", 4)
+    soundfile.write(tmp_path / "clip.wav", voice(16000, 3), 16000)
+    words = ["--speech", tmp_path, "--music", tmp_path, "--out", tmp_path / "weights.npz"]
+    main(["--detector", "--streams", "12", "--steps", "150", *map(str, words)])
+    monkeypatch.setattr(evidence, "_weights", lambda: dict(np.load(tmp_path / "weights.npz")))
+    audio = voice(16000, 1).astype(float)
+    audio[8000:8200] = 0
+    assert [find[:2] for find in channel.find(audio, 16000, 4000, 0)] == [(8000, 8200)]

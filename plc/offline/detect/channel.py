@@ -5,20 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import resample_poly
 
-from plc.model.ar import burg
 from plc.offline.detect import evidence, suspects
+from plc.offline.detect.repeats import repeats
+from plc.offline.detect.suspects import AUDIBLE, DITHER, SHORTEST_S, STEPS
 
-SHORTEST_S = 0.001
 _ANALYSIS_HZ = 16_000  # codecs keep the waveform best below 8 kHz, and fewer samples are quicker
-_DITHER = 2.5 / 32768  # the span of triangular dither at 16 bits
-_AUDIBLE = 1e-3  # of full scale: a dropout in quieter sound is left alone
-_STEPS, _COARSEST = 3, 1 / 128  # so is one in sound that spans only a few steps of 8-bit audio
 _BESIDE_S = 0.005
 _CLIPPED = 0.98  # of the nearby peak: a flat stretch up there is clipping or a square wave
 _SMEAR_S = 0.0005  # around a dip: more takes in all of a codec's smear, and more good audio
-_FARTHEST_COPY_S = 0.2  # longer than a driver's buffer, and shorter than a musical loop
-_SHORTEST_BUFFER = 32  # samples; fewer can agree by chance
-_SEAM_ORDER, _SEAM_RATIO = 16, 3.0  # a copy's seam is this much less predictable than its source
+_FEWEST_ZEROS = 16  # samples; quiet audio has shorter runs of its own
+_MOST_ZEROS_BESIDE = 0.2  # a higher share finds denser crackle, and takes pulses for it
 _STILL_ODDS = 1.5  # the network also knows 8-bit audio; finer audio is seldom still by itself
 _MEANT_ODDS, _MOSTLY = -4.0, 0.75
 _CERTAIN, _LEAST_EDGE_ODDS = 20.0, -2.5  # log-odds
@@ -35,7 +31,7 @@ def find(x: np.ndarray, rate: int, longest: int, least_odds: float) -> list[Find
     """The likeliest readings of `x` that do not overlap, down to `least_odds`."""
     ranges, offsets, stillness, features = examine(x, rate, longest)
     odds, edge_odds = evidence.log_odds(features)
-    odds += _STILL_ODDS * (stillness > 0) * (_grain(x) < _DITHER)
+    odds += _STILL_ODDS * (stillness > 0) * (suspects.grain(x) < DITHER)
     # A dip that is little more than a silence which was plainly meant is that silence's fades.
     for start, stop in ranges[(stillness == 2) & (odds < _MEANT_ODDS)]:
         around = (ranges[:, 0] <= start) & (stop <= ranges[:, 1])
@@ -45,11 +41,14 @@ def find(x: np.ndarray, rate: int, longest: int, least_odds: float) -> list[Find
     # A still run with the right edges is exact to the sample, so it goes before any dip.
     order = np.lexsort((doubt, -stillness * (edge_odds > 0)))
     smear = round(_SMEAR_S * rate)
-    finds = _repeats(x, rate, longest)
+    finds = [Find(*span, _CERTAIN, "repeat") for span in repeats(x, rate, longest)]
+    finds += [
+        Find(start, stop, _CERTAIN, "silence") for start, stop in _brief_zeros(x, rate).tolist()
+    ]
     for row in order[likely[order]]:
         start, stop = ranges[row].tolist()
         if stillness[row]:
-            kind = "hold" if abs(offsets[row]) > _DITHER else "silence"
+            kind = "hold" if abs(offsets[row]) > DITHER else "silence"
             finds.append(Find(start + (kind == "hold"), stop, odds[row], kind))
         else:
             finds.append(Find(max(0, start - smear), min(len(x), stop + smear), odds[row], "dip"))
@@ -74,9 +73,10 @@ def examine(
     """Every suspect's range, offset, stillness and features, as `evidence.describe` has them."""
     step = max(1, round(rate / _ANALYSIS_HZ))
     slow = resample_poly(x, 1, step) if step > 1 else x
-    grain = _grain(x)
-    exact, dithered = (_still(x, rate, tolerance, longest, grain) for tolerance in (0.0, _DITHER))
-    dips = suspects.dips(slow, rate / step, longest // step, max(_AUDIBLE, _STEPS * grain) ** 2)
+    grain = suspects.grain(x)
+    lengths = range(int(SHORTEST_S * rate), longest + 1)
+    exact, dithered = (_still(x, rate, tolerance, lengths, grain) for tolerance in (0.0, DITHER))
+    dips = suspects.dips(slow, rate / step, longest // step, max(AUDIBLE, STEPS * grain) ** 2)
     still = np.concatenate([exact, dithered])
     stillness = np.repeat([2, 1, 0], [len(exact), len(dithered), len(dips)])
     offsets = np.append(x[still.sum(axis=1) // 2], np.zeros(len(dips)))
@@ -85,47 +85,42 @@ def examine(
     return np.concatenate([still, step * ranges[len(still) :]]), offsets, stillness, features
 
 
-def _grain(x: np.ndarray) -> float:
-    """The smallest step between the values of `x`."""
-    changes = np.abs(np.diff(x[:: len(x) // 20_000 + 1]))
-    return changes.min(where=changes > 0, initial=_COARSEST)
-
-
-def _still(x: np.ndarray, rate: int, tolerance: float, longest: int, grain: float) -> np.ndarray:
+def _still(x: np.ndarray, rate: int, tolerance: float, lengths: range, grain: float) -> np.ndarray:
     """The still runs that have sound on both sides, and are not the flat top of that sound."""
-    runs = suspects.still_runs(x, tolerance, int(SHORTEST_S * rate))
-    runs = runs[(runs[:, 0] > 0) & (runs[:, 1] < len(x)) & (np.diff(runs)[:, 0] <= longest)]
+    runs = suspects.still_runs(x, tolerance, lengths.start)
+    runs = runs[(runs[:, 0] > 0) & (runs[:, 1] < len(x)) & (np.diff(runs)[:, 0] < lengths.stop)]
     hop = round(evidence.FLANK_S * rate / 2)
     peaks = np.pad(np.maximum.reduceat(np.abs(x), np.arange(0, len(x), hop)), 2)
     nearby = peaks[(runs // hop)[:, :, None] + np.arange(5)].max(axis=(1, 2))
-    runs = runs[(nearby > 3 * _AUDIBLE) & (np.abs(x[runs[:, 0]]) < _CLIPPED * nearby)]
+    runs = runs[(nearby > 3 * AUDIBLE) & (np.abs(x[runs[:, 0]]) < _CLIPPED * nearby)]
     # Sound that moves by only a step or two beside a run may have come to rest by itself.
     beside = np.arange(round(_BESIDE_S * rate))
     sides = x.take([runs[:, :1] - 1 - beside, runs[:, 1:] + beside], mode="clip")
     moves = np.abs(sides - x[runs[:, :1]]).max(axis=2).min(axis=0)
-    return runs[moves > _STEPS * grain]
+    return runs[moves > STEPS * grain]
 
 
-def _repeats(x: np.ndarray, rate: int, longest: int) -> list[Find]:
-    """Exact copies of earlier audio, but not the cycles of a synthesised tone."""
-    shortest = int(SHORTEST_S * rate)
-    finds, context = [], round(evidence.FLANK_S * rate)
-    for start, stop, lag in suspects.copies(x, shortest, round(_FARTHEST_COPY_S * rate)).tolist():
-        copy, past = x[start:stop], x[max(0, start - context) : start]
-        if len(copy) > longest or len(past) < context or stop == len(x):
-            continue
-        if (
-            np.ptp(copy) < 2 * max(_AUDIBLE, _STEPS * _grain(past))
-            or np.count_nonzero(np.diff(copy)) < len(copy) / 2
-        ):
-            continue
-        a = burg(past, _SEAM_ORDER)
-        errors = np.abs(np.convolve(x[start - context : start + 3], a, "valid"))
-        # A tone's second cycle copies its first, but there the source is what starts abruptly.
-        source = x[max(0, start - lag - _SEAM_ORDER) : start - lag + 3]
-        usual = max(np.percentile(errors[:-3], 99), np.abs(np.convolve(source, a, "valid")).max())
-        # In noise a seam does not show, but only a buffer comes again exactly once.
-        once = lag >= _SHORTEST_BUFFER and 0 <= len(copy) - lag <= 3
-        if once or errors[-3:].max() > _SEAM_RATIO * usual:
-            finds.append(Find(start, stop, _CERTAIN, "repeat"))
-    return finds
+def _brief_zeros(x: np.ndarray, rate: int) -> np.ndarray:
+    """Runs too short for the network. Sound that is rough on both sides never rests so long."""
+    grain, side = max(suspects.grain(x), 1 / 32768), np.arange(-1, _FEWEST_ZEROS)
+    runs = _still(x, rate, 0.0, range(_FEWEST_ZEROS, int(SHORTEST_S * rate)), grain)
+    runs = runs[x[runs[:, 0]] == 0]
+    sides = x.take([runs[:, :1] - 1 - side, runs[:, 1:] + side], mode="clip")
+    is_rough = np.abs(np.diff(sides, 2)).max(axis=2).min(axis=0) > STEPS * grain
+    # Pulses and rectified tones rest in every cycle.
+    side = np.arange(round(_BESIDE_S * rate))
+    sides = x.take([runs[:, :1] - 1 - side, runs[:, 1:] + side], mode="clip")
+    return runs[is_rough & (np.mean(sides == 0, axis=(0, 2)) < _MOST_ZEROS_BESIDE)]
+
+
+def roughness(x: np.ndarray, rate: int, start: int, stop: int) -> float:
+    """The usual curvature in a range, as a share of that on its smoother side, or NaN.
+
+    A filter rings on into a dropout and may keep it loud, but only with a smooth curve.
+    """
+    flank, rim = round(_BESIDE_S * rate), min(round(_SMEAR_S * rate), (stop - start) // 4)
+    parts = x[start + rim : stop - rim], x[max(0, start - flank) : start], x[stop : stop + flank]
+    if min(map(len, parts)) < 3:
+        return np.nan
+    inside, *sides = (np.median(np.abs(np.diff(part, 2))) for part in parts)
+    return float(inside / min(sides)) if min(sides) > 0 else np.nan

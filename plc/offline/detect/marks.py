@@ -3,14 +3,14 @@
 import numpy as np
 
 from plc.offline.detect import search
+from plc.offline.detect.channel import roughness
 from plc.offline.gaps import Gap, joined, shared
 from plc.offline.methods import MAX_GAP_S
 from plc.offline.recording import Read
 
 REACH_S = 0.02  # damage that goes on for longer past a mark may be a silence that was meant
 _LEAST_ODDS = 0.0  # lower than a search needs, since the mark is evidence too
-_FLANK_S = 0.01
-_CARRIES_ON = 0.25  # of the quieter flank's power: a channel with more inside has not dropped out
+_CARRIES_ON = 0.5  # a channel that is rougher than this in a mark has not dropped out
 
 
 def fitted(read: Read, rate: int, marks: list[Gap]) -> tuple[list[Gap], list[Gap], list[Gap]]:
@@ -36,7 +36,7 @@ def fitted(read: Read, rate: int, marks: list[Gap]) -> tuple[list[Gap], list[Gap
 
 
 def _fit(mark: Gap, near: list[Gap], audio: np.ndarray, origin: int, rate: int) -> list[Gap]:
-    reach, flank = round(REACH_S * rate), round(_FLANK_S * rate)
+    reach = round(REACH_S * rate)
     channels = range(audio.shape[1]) if mark.channel is None else [mark.channel]
     # Only silence in one channel proves that a mark was meant for that channel alone.
     silent = any(gap.kind == "silence" for gap in near) and mark.channel is None
@@ -44,7 +44,8 @@ def _fit(mark: Gap, near: list[Gap], audio: np.ndarray, origin: int, rate: int) 
     for channel in channels:
         x, own = audio[:, channel], [gap for gap in near if gap.channel == channel]
         start, stop = mark.start - origin, mark.stop - origin
-        if silent and not own and not any(_is_damaged(x, gap, origin, flank) for gap in near):
+        rough = (roughness(x, rate, gap.start - origin, gap.stop - origin) for gap in near)
+        if silent and not own and min(rough) > _CARRIES_ON:
             continue
         if any(gap.kind != "dip" for gap in own) or np.ptp(x[start:stop]) > 0:
             start = min(
@@ -56,13 +57,6 @@ def _fit(mark: Gap, near: list[Gap], audio: np.ndarray, origin: int, rate: int) 
             start, stop = mark.start - origin, mark.stop - origin
         gaps.append(Gap(origin + start, origin + stop, channel))
     return gaps
-
-
-def _is_damaged(x: np.ndarray, gap: Gap, origin: int, flank: int) -> bool:
-    start, stop = gap.start - origin, gap.stop - origin
-    sides = x[max(0, start - flank) : start + 1], x[stop - 1 : stop + flank]
-    inside, *around = (np.mean(np.diff(part) ** 2) for part in (x[start:stop], *sides))
-    return not inside > _CARRIES_ON * min(around)
 
 
 def _over_zeros(x: np.ndarray, start: int, stop: int, reach: int) -> tuple[int, int]:

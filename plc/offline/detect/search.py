@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from plc.model.frames import flags
 from plc.offline.detect import channel
-from plc.offline.gaps import Gap, joined
+from plc.offline.gaps import Gap, joined, ranges
 from plc.offline.methods import MAX_GAP_S
 from plc.offline.recording import Read
 
@@ -17,6 +18,8 @@ _COMPANY = 3.0  # each sure find adds this multiple to the prior odds of others 
 # Log-odds. Lower ones find more dropouts under a codec, and take more natural dips for dropouts.
 _SURE = 3.0
 _SECONDED = -2.0  # enough where another channel surely drops out at the same time
+# Where one channel surely drops out, so does one that is less rough than this, whatever its level.
+_SMOOTH, _COVERED = 0.3, 0.5  # unless its own finds cover this share already
 
 
 def windows(read: Read, rate: int) -> Iterator[tuple[np.ndarray, int, range]]:
@@ -48,17 +51,25 @@ def dropouts(read: Read, rate: int) -> list[Gap]:
 def dropouts_in(audio: np.ndarray, rate: int, origin: int, least_odds: float) -> list[Gap]:
     """The dropouts of (samples, channels) audio whose first sample is number `origin`."""
     longest = round(MAX_GAP_S * rate)
-    columns = (np.where(np.isfinite(x), x, 0.0) for x in audio.T)
+    columns = [np.where(np.isfinite(x), x, 0.0) for x in audio.T]
     finds = [channel.find(x, rate, longest, _SECONDED) for x in columns]
-    sure = np.zeros(len(audio), bool)
-    for find in (find for each in finds for find in _believed(each, least_odds)):
-        sure[find.start : find.stop] = True
-    return [
-        Gap(origin + find.start, origin + find.stop, index, find.kind)
-        for index, each in enumerate(finds)
-        for find in each
-        if sure[find.start : find.stop].mean() > 0.5
-    ]
+    believed = [find for each in finds for find in _believed(each, least_odds)]
+    sure, gaps = flags(_spans(believed), len(audio)), []
+    for index, (x, each) in enumerate(zip(columns, finds, strict=True)):
+        own = [find for find in each if sure[find.start : find.stop].mean() > 0.5]
+        covered = flags(_spans(own), len(audio))
+        own += [
+            find
+            for find in believed
+            if covered[find.start : find.stop].mean() < _COVERED
+            and channel.roughness(x, rate, find.start, find.stop) < _SMOOTH
+        ]
+        gaps += [Gap(origin + find.start, origin + find.stop, index, find.kind) for find in own]
+    return gaps
+
+
+def _spans(finds: list[channel.Find]) -> np.ndarray:
+    return ranges(Gap(find.start, find.stop) for find in finds)
 
 
 def _believed(finds: list[channel.Find], least_odds: float) -> Iterator[channel.Find]:

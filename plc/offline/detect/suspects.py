@@ -4,12 +4,22 @@ import numpy as np
 
 from plc.model.jit import kernel
 
+SHORTEST_S = 0.001
+DITHER = 2.5 / 32768  # the span of triangular dither at 16 bits
+AUDIBLE = 1e-3  # of full scale: a dropout in quieter sound is left alone
+STEPS, _COARSEST = 3, 1 / 128  # so is one in sound that spans only a few steps of 8-bit audio
 _HOP_S = 0.00025  # of the envelope in which dips are sought
 _FLANK_HOPS, _RIM_HOPS = 24, 4  # beside a dip: the sound that it interrupts, and its very edge
 # Power ratios to a dip's inside. Lower ones pass more dropouts under a codec, and take more time.
 _FLANK_RATIO, _RIM_RATIO, _SLOPE_RATIO = 3.0, 2.5, 1.5
 _DEEP = 64.0  # the ratio times the hops, on the louder side: a short dip must be deep
 _KEY_SAMPLES, _TABLE_BITS = 8, 18
+
+
+def grain(x: np.ndarray) -> float:
+    """The smallest step between the values of `x`."""
+    changes = np.abs(np.diff(x[:: len(x) // 20_000 + 1]))
+    return changes.min(where=changes > 0, initial=_COARSEST)
 
 
 @kernel("i8[:, ::1](f8[::1], f8, i8)")

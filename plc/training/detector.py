@@ -1,29 +1,39 @@
-"""Fit the weights of the dropout detector, and write them into the package.
+"""Fits the dropout detector's network, on takes of audio that are damaged at known places."""
 
-    python -m tests.benchmarks.inpaint_fit TRAIN
-
-TRAIN holds speech/ and music/, under permissive licences, and none of the benchmark's clips.
-It needs ffmpeg and torch, and takes about ten minutes.
-"""
-
-import argparse
 import io
+import shutil
 from pathlib import Path
 
 import numpy as np
 import soundfile
+import torch
+from numpy.random import Generator
 from scipy.signal import lfilter, resample_poly
+from torch.nn import Linear, ReLU, Sequential, functional
 
-from plc.offline.detect import channel, evidence
-from tests.benchmarks.inpaint_damage import CODECS, damage, faded_edits, gated_drums, place_gaps
+from plc.errors import InputError
+from plc.offline.detect import channel
+from plc.training.damage import CODECS, damage, faded_edits, gated_drums, place_gaps
 
-TAKES, SPLICED_TAKES, COARSE_TAKES, TAKE_S = 400, 40, 100, 30
-EXACT = ("zeros", "dither", "hold")
-KINDS = (*EXACT, "resampled", *CODECS, *CODECS)
-HIDDEN, STEPS, BATCH = (64, 32), 25_000, 1024
+_TAKE_S = 30
+_SPLICED_FROM, _COARSE_FROM = 0.74, 0.814  # the shares of the takes that come before these kinds
+_EXACT = ("zeros", "dither", "hold")
+_KINDS = (*_EXACT, "resampled", *CODECS, *CODECS)
+_HIDDEN, _BATCH = (64, 32), 1024
 
 
-def tones(samples, rate, rng):
+def train(speech: list[Path], music: list[Path], takes: int, steps: int) -> dict[str, np.ndarray]:
+    """The network, from scratch, as `evidence.log_odds` takes it."""
+    if not shutil.which("ffmpeg"):
+        raise InputError("the detector learns from coded audio too, which needs ffmpeg; install it")
+    files = {"speech": speech, "music": music}
+    found = [_examples(files, np.random.default_rng(take), take / takes) for take in range(takes)]
+    features, labels = map(np.concatenate, zip(*found, strict=True))
+    print(f"{np.nansum(labels[:, 0]):.0f} of {len(labels)} suspects hold a dropout", flush=True)
+    return _fit(features.astype(np.float32), labels.astype(np.float32), steps)
+
+
+def _tones(samples: int, rate: int, rng: Generator) -> np.ndarray:
     """Notes of a synthesiser, which the recordings lack: pure, beating, or rich and low."""
     t, notes = np.arange(rate) / rate, []
     for _ in range(samples // rate + 1):
@@ -37,18 +47,18 @@ def tones(samples, rate, rng):
     return np.concatenate(notes)[:samples]
 
 
-def recordings(paths, samples, rate, rng):
+def _recordings(paths: list[Path], samples: int, rate: int, rng: Generator) -> np.ndarray:
     """Clips end to end, each at another speed and with another balance of bass and treble."""
-    parts = []
+    parts: list[np.ndarray] = []
     while sum(map(len, parts)) < samples:
-        x, own_rate = soundfile.read(rng.choice(paths), always_2d=True)
+        x, own_rate = soundfile.read(paths[rng.integers(len(paths))], always_2d=True)
         x = resample_poly(x[:, 0], round(20 * rate / own_rate * rng.uniform(0.75, 1.3)), 20)
         x = lfilter([1, -rng.choice([0, 0, 0.9])], [1, -rng.choice([0, 0, 0.9])], x)
         parts.append(x / x.std() * np.minimum(1, np.arange(len(x))[::-1] / (0.02 * rate)))
     return np.concatenate(parts)[:samples]
 
 
-def coarse(x, rate, rng):
+def _coarse(x: np.ndarray, rate: int, rng: Generator) -> np.ndarray:
     """`x` as telephone and 8-bit files hold it, where quiet sound stands still by itself."""
     file, subtype = io.BytesIO(), rng.choice(["ULAW", "ALAW", "PCM_U8", "GSM610"])
     soundfile.write(file, x.clip(-0.99, 0.99), rate, subtype, format="WAV")
@@ -56,27 +66,28 @@ def coarse(x, rate, rng):
     return soundfile.read(file, frames=len(x))[0]
 
 
-def examples(train, seed):
+def _examples(
+    files: dict[str, list[Path]], rng: Generator, done: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The features of one take's suspects, and whether each holds a dropout and has its edges."""
-    rng = np.random.default_rng(seed)
     source = rng.choice(["speech", "music", "tones", "drums"], p=[0.45, 0.37, 0.08, 0.1])
     rates = [8000, 16_000, 16_000, 16_000, 48_000] if source == "speech" else [44_100, 48_000]
     rate = int(rng.choice(rates))
-    if source in ("speech", "music"):
-        clean = recordings(sorted((train / source).glob("*.flac")), TAKE_S * rate, rate, rng)
+    if source in files:
+        clean = _recordings(files[source], _TAKE_S * rate, rate, rng)
     else:
-        clean = (tones if source == "tones" else gated_drums)(TAKE_S * rate, rate, rng)
+        clean = (_tones if source == "tones" else gated_drums)(_TAKE_S * rate, rate, rng)
     clean *= 10 ** rng.uniform(-1, -0.1) / np.abs(clean).max()
     gaps = place_gaps(len(clean), rate, rng, (1, 250), 0.55)
     if source == "drums" or rng.random() < 0.15:
         clean, gaps = clean if source == "drums" else faded_edits(clean, rate, rng), gaps[:0]
-    kind = rng.choice(KINDS)
-    if seed >= TAKES + SPLICED_TAKES:
+    kind = rng.choice(_KINDS)
+    if done >= _COARSE_FROM:
         if source == "speech":
             clean, gaps, rate = resample_poly(clean, 8000, rate), gaps * 8000 // rate, 8000
-        clean, kind = coarse(clean, rate, rng), rng.choice(["zeros", "hold"])
-    elif seed >= TAKES:  # a hard edit has one abrupt edge, and is no dropout
-        pieces = np.array_split(clean, 10 * TAKE_S)
+        clean, kind = _coarse(clean, rate, rng), rng.choice(["zeros", "hold"])
+    elif done >= _SPLICED_FROM:  # a hard edit has one abrupt edge, and is no dropout
+        pieces = np.array_split(clean, 10 * _TAKE_S)
         clean = np.concatenate([pieces[index] for index in rng.permutation(len(pieces))])
         gaps, kind = gaps[:0], "zeros"
     x = damage(clean, rate, gaps, kind, rng, rng.uniform(0.6, 1.5))
@@ -91,26 +102,23 @@ def examples(train, seed):
         touches |= np.diff(shared)[:, 0] > 0
         holds |= (share >= 0.8) & (error <= 4 * slack + (stop - start) // 4)
         tight = (share >= 0.95) & (error <= 2 * slack + (stop - start) // 20)
-        right |= np.where(stillness > 0, (error <= slack // 2) & (kind in EXACT), tight)
+        right |= np.where(stillness > 0, (error <= slack // 2) & (kind in _EXACT), tight)
     # A near miss says nothing on whether there is a dropout, and a natural dip has no true edges.
     labels = [np.where(touches & ~holds, np.nan, holds), np.where(touches, right, np.nan)]
-    return features.astype(np.float32), np.column_stack(labels).astype(np.float32)
+    return features, np.column_stack(labels)
 
 
-def fit(features, labels):
-    import torch
-    from torch.nn import Linear, ReLU, Sequential, functional
-
+def _fit(features: np.ndarray, labels: np.ndarray, steps: int) -> dict[str, np.ndarray]:
     torch.manual_seed(0)
-    mean, scale = features.mean(axis=0), features.std(axis=0)
+    mean, scale = features.mean(axis=0), features.std(axis=0).clip(1e-6)
     inputs = torch.tensor((features - mean) / scale)
     targets, known = torch.tensor(np.nan_to_num(labels)), torch.tensor(~np.isnan(labels)).float()
-    layers = [Linear(inputs.shape[1], HIDDEN[0]), Linear(*HIDDEN), Linear(HIDDEN[1], 2)]
+    layers = [Linear(inputs.shape[1], _HIDDEN[0]), Linear(*_HIDDEN), Linear(_HIDDEN[1], 2)]
     network = Sequential(layers[0], ReLU(), layers[1], ReLU(), layers[2])
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.006, total_steps=STEPS)
-    for _ in range(STEPS):
-        rows = torch.randint(len(inputs), (BATCH,))
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.006, total_steps=steps)
+    for _ in range(steps):
+        rows = torch.randint(len(inputs), (_BATCH,))
         odds = network(inputs[rows])
         optimiser.zero_grad()
         functional.binary_cross_entropy_with_logits(odds, targets[rows], known[rows]).backward()
@@ -123,17 +131,3 @@ def fit(features, labels):
     weights["b0"] -= (mean / scale) @ weights["w0"]
     weights["w0"] /= scale[:, None]
     return weights
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("train", type=Path)
-    train = parser.parse_args().train
-    takes = [examples(train, seed) for seed in range(TAKES + SPLICED_TAKES + COARSE_TAKES)]
-    features, labels = map(np.concatenate, zip(*takes, strict=True))
-    print(f"{np.nansum(labels[:, 0]):.0f} of {len(labels)} suspects hold a dropout")
-    np.savez(evidence.WEIGHTS, **fit(features, labels))
-
-
-if __name__ == "__main__":
-    main()

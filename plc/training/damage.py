@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+from numpy.random import Generator
 from scipy.signal import lfilter, resample_poly
 
 # The file's suffix, ffmpeg's encoder, and kb/s for one channel at 44.1 kHz and at 16 kHz.
@@ -14,45 +15,47 @@ CODECS = {
     "aac": ("m4a", "aac", 96, 48),
     "opus": ("opus", "libopus", 64, 32),
 }
-KINDS = ("zeros", "dither", "resampled", *CODECS, "hold", "repeat")
 
 
-def to_16_bits(x):
+def to_16_bits(x: np.ndarray) -> np.ndarray:
     return np.rint(x * 32768).clip(-32768, 32767) / 32768
 
 
-def place_gaps(samples, rate, rng, lengths_ms=(2, 80), every_s=0.6):
+def place_gaps(
+    samples: int, rate: int, rng: Generator, lengths_ms: tuple[float, float], every_s: float
+) -> np.ndarray:
     """(gaps, 2) ranges at random places, whose lengths are even on a log scale."""
     starts = np.arange(0.3, samples / rate - 0.3 - every_s / 2, every_s)
     starts += rng.uniform(0, every_s / 2, len(starts))
-    lengths = np.exp(rng.uniform(*np.log(lengths_ms), len(starts))) / 1000
+    lengths = np.exp(rng.uniform(np.log(lengths_ms[0]), np.log(lengths_ms[1]), len(starts))) / 1000
     starts = np.rint(starts * rate).astype(int)
     return np.column_stack([starts, starts + np.ceil(lengths * rate).astype(int)])
 
 
-def damage(clean, rate, gaps, kind, rng, bit_rate_scale=1.0):
-    """Mono `clean` with the `gaps` lost in the way that `kind` names, at 16 bits and in step."""
+def damage(
+    clean: np.ndarray, rate: int, gaps: np.ndarray, kind: str, rng: Generator, quality: float = 1
+) -> np.ndarray:
+    """Mono `clean` with the `gaps` lost as `kind` says. `quality` scales a codec's bit rate."""
     x = clean.copy()
     for start, stop in gaps:
-        stand_ins = {"hold": x[start - 1], "repeat": x[2 * start - stop : start]}
-        x[start:stop] = stand_ins.get(kind, 0.0)
+        x[start:stop] = x[start - 1] if kind == "hold" else 0.0
     if kind == "dither":
         x += rng.triangular(-1, 0, 1, len(x)) / 32768
     elif kind == "resampled":
         other = 44_100 if rate == 48_000 else 48_000
         x = resample_poly(resample_poly(x, other, rate), rate, other)[: len(x)]
     elif kind in CODECS:
-        x = coded(x, rate, kind, bit_rate_scale)
+        x = _coded(x, rate, kind, quality)
     return to_16_bits(x)
 
 
-def coded(x, rate, codec, bit_rate_scale):
+def _coded(x: np.ndarray, rate: int, codec: str, quality: float) -> np.ndarray:
     suffix, encoder, wide, narrow = CODECS[codec]
-    bits = round(1000 * bit_rate_scale * (wide if rate > 24_000 else narrow))
+    bits = round(1000 * quality * (wide if rate > 24_000 else narrow))
     with tempfile.TemporaryDirectory() as folder:
         source, packed = Path(folder, "in.wav"), Path(folder, f"out.{suffix}")
         soundfile.write(source, x, rate, "FLOAT")
-        ffmpeg = ["ffmpeg", "-v", "error", "-i"]
+        ffmpeg: list[str | Path] = ["ffmpeg", "-v", "error", "-i"]
         # At 48 kHz ffmpeg takes Opus's delay off exactly.
         options = ["-c:a", encoder, "-b:a", str(bits), *["-ar", "48000"] * (codec == "opus")]
         subprocess.run([*ffmpeg, source, *options, packed], check=True)
@@ -61,7 +64,7 @@ def coded(x, rate, codec, bit_rate_scale):
     return np.pad(decoded, (0, max(0, len(x) - len(decoded))))[: len(x)]
 
 
-def faded_edits(clean, rate, rng):
+def faded_edits(clean: np.ndarray, rate: int, rng: Generator) -> np.ndarray:
     """`clean` with silences of 5 to 300 ms, each between fades of 3 to 30 ms."""
     gain = np.ones(len(clean))
     for start, stop in place_gaps(len(clean), rate, rng, (5, 300), 0.9):
@@ -73,7 +76,7 @@ def faded_edits(clean, rate, rng):
     return clean * gain
 
 
-def gated_drums(samples, rate, rng):
+def gated_drums(samples: int, rate: int, rng: Generator) -> np.ndarray:
     """Synthesised hits, each shut off before the next by a gate with a release of 0 to 10 ms."""
     beat = round(rng.uniform(0.1, 0.35) * rate)
     t, hits = np.arange(beat) / rate, []
@@ -86,9 +89,3 @@ def gated_drums(samples, rate, rng):
         hit *= np.exp(-rng.uniform(1.5, 4) * t / shut_s) * ((shut_s - t) / release_s).clip(0, 1)
         hits.append(rng.uniform(0.4, 0.8) * hit / np.abs(hit).max())
     return np.concatenate(hits)[:samples]
-
-
-def pips(samples, rate):
-    """A time signal: 100 ms of 1 kHz at each second."""
-    n = np.arange(samples)
-    return 0.3 * np.sin(2 * np.pi * 1000 * n / rate) * (n % rate < rate // 10)

@@ -1,0 +1,37 @@
+"""Whether a recording is clipped, which users take for dropouts and we cannot mend."""
+
+from collections import Counter
+
+import numpy as np
+
+from plc.model.frames import runs
+from plc.offline.recording import Read
+
+_FLAT = 2.5 / 32768  # a flat top may have been dithered afterwards
+_FLAT_SAMPLES = 4  # the round top of a G.711 tone can be flat for three
+_CORNER, _CORNER_AT_8_BITS = 0.002, 0.1  # a low note rises less in the two samples before its top
+_FEWEST = 3  # a dropout may hold a peak once or twice
+
+
+class Clipping:
+    """A reader that passes audio on, and counts the flat tops at its highest and lowest value."""
+
+    def __init__(self, read: Read) -> None:
+        self._read = read
+        self._tops: Counter[float] = Counter()  # by the peak of the block that they are in
+
+    def read(self, samples: int) -> np.ndarray:
+        block = self._read(samples)
+        for x in np.nan_to_num(np.vstack([block.T, -block.T]), posinf=0, neginf=0):
+            peak = x.max(initial=0)
+            flat = runs(x >= peak - _FLAT)
+            starts = flat[(np.diff(flat)[:, 0] >= _FLAT_SAMPLES) & (flat[:, 0] > 1), 0]
+            corner = _CORNER if np.any(x[:1000] * 128 % 1) else _CORNER_AT_8_BITS
+            self._tops[peak] += int(np.sum(peak - x[starts - 2] > corner))
+        return block
+
+    @property
+    def places(self) -> int:
+        peak = max(self._tops, default=0)
+        found = sum(count for top, count in self._tops.items() if top > 0.9 * peak)
+        return found if found >= _FEWEST else 0
