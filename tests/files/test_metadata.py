@@ -171,3 +171,10 @@ def test_audio_that_does_not_read_back_is_not_put_in_place(folder, monkeypatch, 
     assert main(["inpaint", name, f"out-{name}", "--zeros"]) == 1
     assert (folder / f"out-{name}").read_bytes() == earlier
     assert len(list(folder.iterdir())) == 2
+
+
+def test_an_odd_number_of_bytes_in_an_aiff_is_no_fault():
+    soundfile.write("in.wav", tones(1), RATE, "ULAW")
+    assert main(["inpaint", "in.wav", "out.aiff", "--zeros"]) == 0
+    audio = soundfile.read("in.wav")[0]
+    np.testing.assert_array_equal(soundfile.read("out.aiff", frames=len(audio))[0], audio)

@@ -172,9 +172,11 @@ class AudioWriter:
     def _read_back(self) -> int | None:
         checksum = 0
         with suppress(TransportError), AudioReader(self._temporary) as reader:
-            while len(block := reader.read(BLOCK_SAMPLES)):
+            for start in range(0, self.samples, BLOCK_SAMPLES):
+                block = reader.read(min(BLOCK_SAMPLES, self.samples - start))
                 checksum = zlib.crc32(block.tobytes(), checksum)
-            return checksum
+            # libsndfile counts the byte that pads an 8-bit AIFF as a sample.
+            return checksum if reader.samples <= self.samples + 1 else None
         return None
 
     def _tag(self, name: str, text: str) -> bool:
