@@ -184,7 +184,7 @@ def test_a_refusal_writes_nothing(words, message, folder, capsys):
 )
 def test_a_doubtful_find_counts_among_sure_ones_of_its_kind(company, believed, monkeypatch):
     sure = [Find(200 * k, 200 * k + 50, 9.0, kind) for k, kind in enumerate(company)]
-    doubtful = [Find(9000, 9050, 1.0, "dip"), Find(9500, 9550, -0.5, "dip")]
+    doubtful = [Find(9000, 9050, 1.5, "dip"), Find(9500, 9550, -0.5, "dip")]
     monkeypatch.setattr(search.channel, "find", lambda *_: sure + doubtful)
     starts = [gap.start for gap in search.dropouts(reader(CLEAN[:, None]), RATE)]
     assert starts[len(sure) :] == [9000] * believed
@@ -244,3 +244,14 @@ def test_clipping_is_named_at_any_level_and_a_round_top_is_none(mode, capsys):
     for audio in (CLEAN, wave / 100, np.round(100 * wave) / 128, np.zeros(RATE)):
         marked(audio, mode)
         assert "clipped" not in capsys.readouterr().err
+
+
+def test_a_files_name_cannot_steer_the_terminal(folder, capfd):
+    (folder / "in").mkdir()
+    soundfile.write("in/a\x1b[2J.wav", np.clip(9 * ZEROED, -1, 1), RATE)
+    (folder / "in/b\x1b]0;\x07\x9b.wav").write_text("broken")
+    assert inpaint("in", "out", "--zeros", "--jobs", "1") == 1
+    assert inpaint("in/c\x1b[2J.wav", "out.wav", "--zeros") == 1
+    said = "".join(capfd.readouterr())
+    assert said.replace("\n", "").isprintable()
+    assert all(name in said for name in ("out/a?[2J.wav", "in/b?]0;??.wav", "in/c?[2J.wav"))

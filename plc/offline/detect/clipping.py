@@ -8,7 +8,7 @@ from plc.model.frames import runs
 from plc.offline.recording import Read
 
 _FLAT = 2.5 / 32768  # a flat top may have been dithered afterwards
-_FLAT_SAMPLES = 4  # the round top of a G.711 tone can be flat for three
+_FLAT_SAMPLES, _G711_PEAK = 3, 0.99  # below that peak it takes one more: G.711 flattens round tops
 _CORNER, _CORNER_AT_8_BITS = 0.002, 0.1  # a low note rises less in the two samples before its top
 _FEWEST = 3  # a dropout may hold a peak once or twice
 
@@ -25,7 +25,8 @@ class Clipping:
         for x in np.nan_to_num(np.vstack([block.T, -block.T]), posinf=0, neginf=0):
             peak = x.max(initial=0)
             flat = runs(x >= peak - _FLAT)
-            starts = flat[(np.diff(flat)[:, 0] >= _FLAT_SAMPLES) & (flat[:, 0] > 1), 0]
+            shortest = _FLAT_SAMPLES if peak > _G711_PEAK else _FLAT_SAMPLES + 1
+            starts = flat[(np.diff(flat)[:, 0] >= shortest) & (flat[:, 0] > 1), 0]
             corner = _CORNER if np.any(x[:1000] * 128 % 1) else _CORNER_AT_8_BITS
             self._tops[peak] += int(np.sum(peak - x[starts - 2] > corner))
         return block
