@@ -28,7 +28,7 @@ class Find(NamedTuple):
 
 
 def find(x: np.ndarray, rate: int, longest: int, least_odds: float) -> list[Find]:
-    """The likeliest readings of `x` that do not overlap, down to `least_odds`."""
+    """The likeliest reading of each stretch of `x`, down to `least_odds`."""
     ranges, offsets, stillness, features = examine(x, rate, longest)
     odds, edge_odds = evidence.log_odds(features)
     odds += _STILL_ODDS * (stillness > 0) * (suspects.grain(x) < DITHER)
@@ -42,9 +42,6 @@ def find(x: np.ndarray, rate: int, longest: int, least_odds: float) -> list[Find
     order = np.lexsort((doubt, -stillness * (edge_odds > 0)))
     smear = round(_SMEAR_S * rate)
     finds = [Find(*span, _CERTAIN, "repeat") for span in repeats(x, rate, longest)]
-    finds += [
-        Find(start, stop, _CERTAIN, "silence") for start, stop in _brief_zeros(x, rate).tolist()
-    ]
     for row in order[likely[order]]:
         start, stop = ranges[row].tolist()
         if stillness[row]:
@@ -64,6 +61,8 @@ def find(x: np.ndarray, rate: int, longest: int, least_odds: float) -> list[Find
         if not taken[found.start : found.stop].any():
             taken[found.start : found.stop] = True
             kept.append(found)
+    # These may lie within a dip, and must not displace it.
+    kept += [Find(start, stop, _CERTAIN, "silence") for start, stop in _brief_zeros(x, rate)]
     return sorted(kept)
 
 
@@ -100,7 +99,7 @@ def _still(x: np.ndarray, rate: int, tolerance: float, lengths: range, grain: fl
     return runs[moves > STEPS * grain]
 
 
-def _brief_zeros(x: np.ndarray, rate: int) -> np.ndarray:
+def _brief_zeros(x: np.ndarray, rate: int) -> list[list[int]]:
     """Runs too short for the network. Sound that is rough on both sides never rests so long."""
     grain, side = max(suspects.grain(x), 1 / 32768), np.arange(-1, _FEWEST_ZEROS)
     runs = _still(x, rate, 0.0, range(_FEWEST_ZEROS, int(SHORTEST_S * rate)), grain)
@@ -110,7 +109,7 @@ def _brief_zeros(x: np.ndarray, rate: int) -> np.ndarray:
     # Pulses and rectified tones rest in every cycle.
     side = np.arange(round(_BESIDE_S * rate))
     sides = x.take([runs[:, :1] - 1 - side, runs[:, 1:] + side], mode="clip")
-    return runs[is_rough & (np.mean(sides == 0, axis=(0, 2)) < _MOST_ZEROS_BESIDE)]
+    return runs[is_rough & (np.mean(sides == 0, axis=(0, 2)) < _MOST_ZEROS_BESIDE)].tolist()
 
 
 def roughness(x: np.ndarray, rate: int, start: int, stop: int) -> float:

@@ -18,7 +18,7 @@ _COMPANY = 3.0  # each sure find adds this multiple to the prior odds of others 
 # Log-odds. Lower ones find more dropouts under a codec, and take more natural dips for dropouts.
 _SURE = 3.5
 _SECONDED = -2.0  # enough where another channel surely drops out at the same time
-# Where one channel surely drops out, so does one that is less rough than this, whatever its level.
+# Where one channel surely has a dip, so does one that is less rough than this, whatever its level.
 _SMOOTH, _COVERED = 0.3, 0.5  # unless its own finds cover this share already
 
 
@@ -61,7 +61,8 @@ def dropouts_in(audio: np.ndarray, rate: int, origin: int, least_odds: float) ->
         own += [
             find
             for find in believed
-            if covered[find.start : find.stop].mean() < _COVERED
+            if find.kind == "dip"  # exact damage was not filtered, and would show as it is
+            and covered[find.start : find.stop].mean() < _COVERED
             and channel.roughness(x, rate, find.start, find.stop) < _SMOOTH
         ]
         gaps += [Gap(origin + find.start, origin + find.stop, index, find.kind) for find in own]
