@@ -28,7 +28,7 @@ class Find(NamedTuple):
 
 
 def find(x: np.ndarray, rate: int, longest: int, least_odds: float) -> list[Find]:
-    """The likeliest reading of each stretch of `x`, down to `least_odds`."""
+    """The likeliest readings of `x` that do not overlap, down to `least_odds`."""
     ranges, offsets, stillness, features = examine(x, rate, longest)
     odds, edge_odds = evidence.log_odds(features)
     odds += _STILL_ODDS * (stillness > 0) * (suspects.grain(x) < DITHER)
@@ -42,6 +42,7 @@ def find(x: np.ndarray, rate: int, longest: int, least_odds: float) -> list[Find
     order = np.lexsort((doubt, -stillness * (edge_odds > 0)))
     smear = round(_SMEAR_S * rate)
     finds = [Find(*span, _CERTAIN, "repeat") for span in repeats(x, rate, longest)]
+    finds += [Find(start, stop, _CERTAIN, "silence") for start, stop in _brief_zeros(x, rate)]
     for row in order[likely[order]]:
         start, stop = ranges[row].tolist()
         if stillness[row]:
@@ -50,7 +51,7 @@ def find(x: np.ndarray, rate: int, longest: int, least_odds: float) -> list[Find
         else:
             finds.append(Find(max(0, start - smear), min(len(x), stop + smear), odds[row], "dip"))
     # Where a steady tone resumes after a dropout, it copies itself from before the dropout.
-    stops = np.array([found.stop for found in finds])
+    stops = np.array([found.stop for found in finds if found.log_odds > 0])
     finds = [
         found
         for found in finds
@@ -61,8 +62,6 @@ def find(x: np.ndarray, rate: int, longest: int, least_odds: float) -> list[Find
         if not taken[found.start : found.stop].any():
             taken[found.start : found.stop] = True
             kept.append(found)
-    # These may lie within a dip, and must not displace it.
-    kept += [Find(start, stop, _CERTAIN, "silence") for start, stop in _brief_zeros(x, rate)]
     return sorted(kept)
 
 
