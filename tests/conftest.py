@@ -3,6 +3,8 @@
 import gc
 import os
 
+import pytest
+
 # Tests run side by side, so more BLAS threads would only take each other's cores.
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
@@ -22,3 +24,9 @@ def pytest_sessionstart(session):
         from plc.playout.warm_up import warm_up_service
 
         warm_up_service(None)
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """An empty folder to work in."""
+    monkeypatch.chdir(tmp_path)

@@ -1,5 +1,6 @@
 """What tests need from outside the checkout, and how they skip without it."""
 
+import ctypes.util
 import importlib.util
 import os
 import shutil
@@ -30,6 +31,10 @@ def need_program(name):
 
 def need_module(name):
     need(importlib.util.find_spec(name), name)
+
+
+def need_libopus():
+    need(ctypes.util.find_library("opus"), "libopus0")
 
 
 def shared(relative):

@@ -9,9 +9,8 @@ from plc.capture.grouping import CapturedCall, group
 from plc.capture.spool import PacketLog, Spool
 from plc.capture.stream import CapturedStream
 from plc.errors import InputError
-from transports.capture.streams import MAX_STREAMS, RtpCapture
+from transports.capture.streams import RtpCapture, StreamReader
 from transports.rtp.payloads import PayloadMap
-from transports.signalling.observer import Session
 
 VERSION = 1
 PASSES = 2  # over the file: one for its SIP, and one for its RTP
@@ -26,20 +25,15 @@ class Survey:
     def __init__(
         self, path: str, named: PayloadMap, spool: Spool | None, advance: Callable[[int], None]
     ) -> None:
-        streams: list[CapturedStream] = []
-
-        def open_stream(
-            session: Session, _dropped: Counter[str], refuse: Callable[[str], None]
-        ) -> CapturedStream:
-            if len(streams) >= MAX_STREAMS:
-                raise InputError(f"{path} has over {MAX_STREAMS} streams; split it")
-            streams.append(CapturedStream(session, refuse, PacketLog(spool) if spool else None))
-            return streams[-1]
-
         self._capture = capture = RtpCapture(path, named, advance)
-        for _ in capture.messages(Counter(), open_stream):
-            pass
-        self.calls = group(streams)
+        streams: dict[StreamReader, CapturedStream] = {}
+        for sender, arrivals in capture.packets(Counter()):
+            if (key := sender.stream) not in streams:
+                log = PacketLog(spool) if spool else None
+                streams[key] = CapturedStream(key.session, capture.refuse, log)
+            for packet, arrival_s in arrivals:
+                streams[key].add(packet, arrival_s)
+        self.calls = group(streams.values())
         heard = {call.dialog for call in self.calls}
         dialogs = capture.dialogs.by_call_id.values()
         self._without_rtp = [dialog.call_id for dialog in dialogs if dialog not in heard]
@@ -49,7 +43,7 @@ class Survey:
     def report(self) -> Record:
         """Each call's `file` is None until its audio has been written."""
         capture = self._capture
-        rates = [stream.wrong_rate() for call in self.calls for stream in call.streams]
+        clocks = [told for call in self.calls for each in call.streams for told in each.notices()]
         return {
             "version": VERSION,
             "calls": [self._record(call) for call in self.calls],
@@ -57,7 +51,7 @@ class Survey:
             "notices": [
                 *capture.troubles,
                 *capture.refusals,
-                *[*filter(None, rates)][:_LISTED],
+                *clocks[:_LISTED],
                 *self._silent(),
             ],
         }

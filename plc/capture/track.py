@@ -12,14 +12,14 @@ from operator import attrgetter
 import numpy as np
 
 from plc.capture.spool import NOT_KEPT
-from plc.capture.stream import CapturedStream, audio_clocks
+from plc.capture.stream import CapturedStream
 from plc.playout.block import join
 from plc.playout.buffer import BUFFERING, JitterBuffer
 from plc.playout.stats import ReceiverStats
 from plc.relay.io.conversion import remix
 from transports.packet import Message
 from transports.rtp.messages import Depacketizer
-from transports.rtp.payloads import NOISE, PayloadMap
+from transports.rtp.payloads import NOISE
 
 # Timestamps and arrivals that part by this much for good are no longer on one clock.
 _SLIP_S = 0.5
@@ -41,16 +41,18 @@ def pieces(stream: CapturedStream, stats: ReceiverStats) -> Iterator[Piece]:
     records = stream.records()
     records = records[records["offset"] != NOT_KEPT]
     reader = Depacketizer(stream.session.payloads, Counter(), lambda _: None)
-    for start, stop, times_s in _stretches(records, stream.session.payloads):
+    for start, stop, times_s in _stretches(records, stream):
         packets = zip(stream.log.packets(records[start:stop]), map(float, times_s), strict=True)
         messages = (message for timed in packets for message in reader.read(*timed))
         for _, alike in groupby(messages, attrgetter("format.lineage")):
             yield from _play(alike, stats)
 
 
-def _stretches(records: np.ndarray, payloads: PayloadMap) -> Iterator[tuple[int, int, np.ndarray]]:
+def _stretches(
+    records: np.ndarray, stream: CapturedStream
+) -> Iterator[tuple[int, int, np.ndarray]]:
     """Ranges of `records`, with the time at which each packet would come on an even path."""
-    clocks_hz = _clocks_hz(records["payload_type"], payloads)
+    clocks_hz = _clocks_hz(records["payload_type"], stream)
     timed = np.flatnonzero(clocks_hz)
     if not len(timed):
         return
@@ -59,6 +61,11 @@ def _stretches(records: np.ndarray, payloads: PayloadMap) -> Iterator[tuple[int,
     packet_s = min(np.median(steps_s), _MAX_PACKET_S) if len(steps_s) else 0.0
     # Packets that are missing, or hold a key, account for a step too.
     numbered_s = np.diff(records["index"][timed]) * packet_s
+    # One wild timestamp makes two steps that cancel.
+    misses_s = steps_s - numbered_s
+    wild = (abs(misses_s[:-1]) > _SLIP_S) & (abs(misses_s[:-1] + misses_s[1:]) < _SLIP_S)
+    for at in np.flatnonzero(wild):
+        steps_s[at : at + 2] = numbered_s[at : at + 2]
     unexplained_s = steps_s - np.maximum(np.diff(arrivals_s), numbered_s)
     jumps = (steps_s < -_SLIP_S) | (unexplained_s > _SLIP_S) | (np.diff(clocks_hz) != 0)
     sent_s = np.r_[0, np.cumsum(steps_s)]
@@ -76,9 +83,9 @@ def _stretches(records: np.ndarray, payloads: PayloadMap) -> Iterator[tuple[int,
         yield start, stop, np.interp(np.arange(start, stop), timed[first:last], times_s)
 
 
-def _clocks_hz(numbers: np.ndarray, payloads: PayloadMap) -> np.ndarray:
+def _clocks_hz(numbers: np.ndarray, stream: CapturedStream) -> np.ndarray:
     """Each packet's clock, or 0 if its timestamp does not say when it was sent."""
-    known = audio_clocks(payloads)
+    payloads, known = stream.session.payloads, stream.clocks_hz
     clocks_hz = np.array([known.get(number, 0) for number in range(128)])[numbers]
     is_noise = np.isin(numbers, [number for number in payloads if payloads[number].name == NOISE])
     latest_audio = np.maximum.accumulate(np.arange(len(numbers)) * (clocks_hz > 0))
@@ -91,7 +98,7 @@ def _play(messages: Iterable[Message], stats: ReceiverStats) -> Iterator[Piece]:
         if buffer is None:
             if not message.samples:
                 continue
-            buffer = JitterBuffer(message.format, None, stats)
+            buffer = JitterBuffer(message.format, None, stats, lambda _: None)
             start_s = message.arrival_s
         buffer.push(message)
         if buffer.buffered_samples >= _BUFFERED_S * buffer.rate or buffer.half_full:

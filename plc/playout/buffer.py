@@ -5,6 +5,7 @@ The buffer knows what comes next but not when. `PacedPlayout` and `UnpacedPlayou
 
 import bisect
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
 from operator import attrgetter
@@ -15,7 +16,7 @@ from plc.playout.block import Block
 from plc.playout.fill.coded import new_filler
 from plc.playout.fill.pcm import MAX_SPEECH_RATE_HZ, Later
 from plc.playout.stats import ReceiverStats
-from plc.playout.timeline import JOIN_S, Entry, Timeline
+from plc.playout.timeline import JOIN_S, Entry, Timeline, log_notice
 from plc.stream.engine import FUTURE_S
 from plc.stream.settings import Settings
 from transports.codecs import pcm
@@ -62,10 +63,11 @@ class JitterBuffer:
         form: AudioFormat,
         settings: Settings | None,
         stats: ReceiverStats,
-        trusted_s: float = 0.0,
+        notify: Callable[[str], None] = log_notice,
     ) -> None:
         self.rate, self.stats = form.sample_rate, stats
-        self.timeline = Timeline(self.rate, stats, trusted_s)
+        self.timeline = Timeline(self.rate, stats, notify)
+        self.reception = self.timeline.reception
         self._filler = new_filler(form, settings, stats, lazy=self.rate <= MAX_SPEECH_RATE_HZ)
         self.state, self.activity = OPEN, BUFFERING
         self._entries: deque[Entry] = deque()
@@ -132,8 +134,8 @@ class JitterBuffer:
         if self._entries:
             return self._pause_samples() > 0 and self.cursor < self._entries[0].position
         # Several packets in a row without audio: a key is held down.
-        top = self.timeline.top
-        return top > self._played_sequence + 1 and self.timeline.all_came(top - 2, top)
+        top = self.reception.top
+        return top > self._played_sequence + 1 and self.reception.all_came(top - 2, top)
 
     def is_ready(self) -> bool:
         """Whether `render` would give a packet's own audio."""
@@ -191,7 +193,7 @@ class JitterBuffer:
         """The length of the hole before the head, if no packet is missing from it."""
         head = self._entries[0]
         hole = head.position - self._played_end
-        paused = hole > self._join and self.timeline.all_came(self._played_sequence, head.sequence)
+        paused = hole > self._join and self.reception.all_came(self._played_sequence, head.sequence)
         return hole if paused else 0
 
     def _tidy(self) -> None:
@@ -201,7 +203,7 @@ class JitterBuffer:
             head = self._entries[0]
             miss = abs(head.position - self.cursor)
             joinable = 0 < miss <= self._join and self.cursor == self._played_end
-            if joinable and self.timeline.all_came(self._played_sequence, head.sequence):
+            if joinable and self.reception.all_came(self._played_sequence, head.sequence):
                 self.cursor = self._unbroken_from = head.position
             if head.end > self.cursor:
                 return

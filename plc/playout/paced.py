@@ -6,7 +6,7 @@ import numpy as np
 
 from plc.playout import splice
 from plc.playout.block import Block, BlockQueue, join
-from plc.playout.buffer import BUFFERING, DONE, PLAYING, STARVED, JitterBuffer
+from plc.playout.buffer import BUFFERING, DONE, DRAINING, PLAYING, STARVED, JitterBuffer
 from plc.playout.delay import DelayLimits, make_delay
 from transports.packet import Message
 
@@ -26,6 +26,8 @@ _CLOCK_SETTLES_S, _CLOCK_JUMP_S = 2.0, 0.15
 
 
 class PacedPlayout:
+    """The timing of one `JitterBuffer`, for a caller who reads at a steady rate."""
+
     def __init__(self, buffer: JitterBuffer, limits: DelayLimits) -> None:
         self.buffer = buffer
         self._rate = buffer.rate
@@ -110,7 +112,8 @@ class PacedPlayout:
             self._missing_since_s = None
         if -delay.under_s <= error_s <= delay.over_s + self._kept_surplus_s:
             self._waiting_since_s = None
-            delay.lead_s *= delay.runs_ahead
+            if not delay.runs_ahead:
+                delay.lead_s = 0.0
             return block
         if buffer.state is DONE or (error_s > 0 and delay.runs_ahead):
             return block
@@ -137,6 +140,9 @@ class PacedPlayout:
                 self._kept_surplus_s = 0.0
             if buffer.activity is STARVED and head.position < buffer.cursor:
                 self._meet_late_packet(head.position, play_s)
+        elif head and buffer.state is DRAINING and error_s - delay.lead_s > _MAX_SURPLUS_S:
+            # The time of this gap has passed, and another stream may be waiting.
+            buffer.move_cursor(max(min(wanted, head.position), buffer.cursor))
         elif -delay.under_s <= error_s <= delay.over_s or delay.runs_ahead:
             return
         elif buffer.is_pause():

@@ -6,6 +6,8 @@ import struct
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 
 from plc.errors import InputError
 from plc.playout.delay import checked_seconds
@@ -14,11 +16,12 @@ from plc.playout.intake import check_payload_types, check_time
 from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import Entry, Timeline
 from plc.stream.settings import Settings
-from transports.packet import AudioFormat, BadPacket, Message, wrapped_difference
+from transports.packet import AudioFormat, BadPacket, Message
 from transports.recent import Recent
 from transports.rtp import header, redundancy
 from transports.rtp.messages import Depacketizer
-from transports.rtp.payloads import EVENT, NOISE, REDUNDANT, PayloadMap
+from transports.rtp.payloads import EVENT, NOISE, REDUNDANT, PayloadMap, audio_clocks
+from transports.rtp.reception import ReceptionStats
 
 MAX_GAP_MS = 500.0
 _MAX_STREAMS = 8
@@ -27,7 +30,6 @@ _MAX_WAIT_PACKETS, _REORDERING_PACKETS = 16, 1500
 # A stream that has reordered, and has never lost, is waited for this many packets longer than it
 # has needed. More would replace fewer late packets, and make the repair of its first loss later.
 _SPARE_PACKETS = 3
-_LONGEST_JITTER_S = 5.0  # a larger step in transit time is a jump of the timestamps
 _REMEMBERED_REPAIRS = 1024
 _MAX_UNREAD = 64  # more would save little, and delay the repair that has to read them first
 _FIRST_FORMAT = AudioFormat(8000, 1, "pcmu")  # until a stream's audio shows its own
@@ -36,17 +38,11 @@ _kind_and_timestamp = struct.Struct(">H2xI").unpack_from
 
 
 @dataclass(kw_only=True)
-class RepairerStats:
-    """docs/proxy.md says what each one counts."""
+class RepairerStats(ReceptionStats):
+    """The counters of a `Repairer`. docs/counters.md says what each one counts."""
 
-    packets_received: int = 0
-    packets_lost: int = 0
     packets_repaired: int = 0
-    packets_discarded: int = 0
-    packets_duplicated: int = 0
-    packets_reordered: int = 0
     repairs_skipped: int = 0
-    jitter: float = 0.0
     codec: str | None = None
     repaired_by_ssrc: dict[int, int] = field(default_factory=dict)
 
@@ -140,11 +136,17 @@ def _check_datagram(datagram: object) -> bytes:
 
 @dataclass
 class _Shared:
+    """What all the streams of one `Repairer` have in common."""
+
     payloads: PayloadMap
     longest_gap_s: float
     settings: Settings | None
     stats: RepairerStats = field(default_factory=RepairerStats)
     counted: ReceiverStats = field(default_factory=ReceiverStats)
+
+    @cached_property
+    def clocks_hz(self) -> dict[int, int]:
+        return audio_clocks(self.payloads)
 
 
 class _RepairedStream:
@@ -156,13 +158,13 @@ class _RepairedStream:
         self._made = Recent[int, int](_REMEMBERED_REPAIRS)  # our timestamps, by sequence number
         self._recovered: list[bytes] = []  # from redundant audio, and not yet sent
         self._wrapper: int | None = None  # the type of redundant audio, while that is in use
-        self._last_foreign: tuple[int, float] | None = None  # a timestamp and its arrival
         self.repaired = 0
         self._begin(_FIRST_FORMAT)
 
     def _begin(self, form: AudioFormat) -> None:
         shared, self._format = self._shared, form
         self._timeline = Timeline(form.sample_rate, shared.counted)
+        self._reception = self._timeline.reception
         self._filler = new_filler(form, shared.settings, shared.counted, lazy=True)
         self._last: Entry | None = None  # all before it is settled
         self._last_type = -1
@@ -181,16 +183,15 @@ class _RepairedStream:
                 and message.format.lineage != self._format.lineage
             ):
                 self._begin(message.format)
-        else:
-            self._measure_jitter(packet, now_s)
         for each in messages[:-1]:
             if each.recovered:
                 self._place(each, payload_type)
-        self._place(message, payload_type)
+        foreign_hz = 0 if message.samples else self._shared.clocks_hz.get(packet.payload_type, 0)
+        self._place(message, payload_type, foreign_hz if packet.payload else 0)
 
-    def _place(self, message: Message, payload_type: int) -> None:
-        top = self._timeline.top
-        for entry in self._timeline.place(message):
+    def _place(self, message: Message, payload_type: int, foreign_hz: int = 0) -> None:
+        top = self._reception.top
+        for entry in self._timeline.place(message, foreign_hz):
             last = self._last
             if entry.message.recovered and last and entry.sequence > last.sequence:
                 found = entry.message
@@ -204,11 +205,11 @@ class _RepairedStream:
     def read_steady_run(self, run: list[tuple[bytes, float]]) -> bool:
         """Read consecutive packets as one, if they are just more of the last one's kind of PCM."""
         last, codec = self._last, self._filler.codec
-        if last is None or last.sequence != self._timeline.top or codec.stateful:
+        if last is None or last.sequence != self._reception.top or codec.stateful:
             return False
         before, (datagrams, arrivals_s) = last.message, zip(*run, strict=True)
         size, step, at = len(before.payload or b""), before.samples, before.timestamp
-        if not step or not self._depacketizer.takes_as_plain(size):
+        if not (self._reception.is_steady(step) and self._depacketizer.takes_as_plain(size)):
             return False
         kind = 0x8000 | self._last_type  # version 2, with no marker, padding, extension or CSRC
         for datagram in datagrams:
@@ -224,22 +225,22 @@ class _RepairedStream:
 
     def repair(self, hurry: bool) -> list[bytes]:
         """The packets for the holes that have been open for long enough."""
-        timeline, made, self._recovered = self._timeline, self._recovered, []
-        depth = self._depth * (timeline.top - self._reordered_at <= _REORDERING_PACKETS)
+        reception, made, self._recovered = self._reception, self._recovered, []
+        depth = self._depth * (reception.top - self._reordered_at <= _REORDERING_PACKETS)
         if depth and not self._given_up:
             depth = min(depth + _SPARE_PACKETS, _MAX_WAIT_PACKETS)
         if self._wrapper is not None and self._depacketizer.recovery:  # wait for the repeats
             depth = max(depth, self._depacketizer.recovery.reach - 1)
         while self._waiting and self._last:
             after, payload_type = self._waiting[0]
-            missing = timeline.missing(self._last.sequence, after.sequence)
-            if missing and timeline.top - missing[-1] <= depth:
+            missing = [*chain(*reception.holes.within(self._last.sequence + 1, after.sequence))]
+            if missing and reception.top - missing[-1] <= depth:
                 break
             repairs = []
             self._given_up += len(missing)
-            if missing and payload_type == self._last_type and self._is_lost_audio(len(missing)):
+            if missing and payload_type == self._last_type and (size := self._lost_size(missing)):
                 self._shared.stats.repairs_skipped += len(missing) * hurry
-                repairs = [] if hurry else self._repair(missing)
+                repairs = [] if hurry else self._repair(missing, size)
             if missing and not repairs and after.position > self._last.end:
                 self._filler.pass_over(after.position - self._last.end, after.message)
             made += repairs
@@ -255,12 +256,14 @@ class _RepairedStream:
 
     def following(self) -> int | None:
         """The next sequence number, if its packet is sure to call for no repair."""
-        timeline, last = self._timeline, self._last
+        reception, last = self._reception, self._last
         # A hole just before a key press shows only when the audio goes on.
-        is_recent = last is not None and timeline.top - last.sequence <= _MAX_WAIT_PACKETS
-        if self._waiting or (last and is_recent and timeline.missing(last.sequence, timeline.top)):
+        is_recent = last is not None and reception.top - last.sequence <= _MAX_WAIT_PACKETS
+        if self._waiting or (
+            last and is_recent and not reception.all_came(last.sequence, reception.top)
+        ):
             return None
-        return timeline.following
+        return reception.following
 
     def _without_audio(self, packet: header.RtpPacket, now_s: float) -> Message:
         """A payload that we cannot read has still come, so it leaves no hole."""
@@ -270,21 +273,6 @@ class _RepairedStream:
         return Message(
             packet.sequence, packet.timestamp, packet.ssrc, self._format, arrival_s=now_s
         )
-
-    def _measure_jitter(self, packet: header.RtpPacket, now_s: float) -> None:
-        """RFC 3550, A.8, for audio that we cannot read. The timeline does it for the rest."""
-        kind = self._shared.payloads.get(packet.payload_type)
-        if kind is None or kind.name in (EVENT, NOISE) or not kind.sample_rate:
-            return
-        before, self._last_foreign = self._last_foreign, (packet.timestamp, now_s)
-        if before:
-            ticks = wrapped_difference(packet.timestamp, before[0], 32)
-            step_s, counted = (
-                abs(now_s - before[1] - ticks / kind.sample_rate),
-                self._shared.counted,
-            )
-            if step_s < _LONGEST_JITTER_S:
-                counted.jitter += (step_s - counted.jitter) / 16
 
     def _hear(self, entry: Entry, payload_type: int) -> None:
         self._last = entry
@@ -306,31 +294,28 @@ class _RepairedStream:
         else:
             self._given_up = max(self._given_up - 1, 0)
 
-    def _is_lost_audio(self, packets: int) -> bool:
-        """Whether the timestamps show that just so many packets of plain audio are missing."""
+    def _lost_size(self, missing: list[int]) -> int:
+        """The length of each of these, if the timestamps show them to be plain audio; else 0."""
         assert self._last is not None
-        before, after = self._last.message, self._waiting[0][0].message
-        gap = wrapped_difference(after.timestamp, before.timestamp, 32) - before.samples
-        fits = gap > 0 and gap in (packets * before.samples, packets * after.samples)
-        if not (fits and before.samples and after.samples):
-            return False
+        before, after, packets = self._last.message, self._waiting[0][0].message, len(missing)
+        gap = self._timeline.gap(before, after)
+        size = min(before.samples, after.samples, key=lambda each: abs(gap - packets * each))
+        fits = before.samples and after.samples and abs(gap - packets * size) <= size / 2
         ends_a_pause = after.starts and not before.starts
-        too_long = gap > self._shared.longest_gap_s * after.format.sample_rate + 0.5
-        return not (ends_a_pause or too_long)
+        too_long = packets * size > self._shared.longest_gap_s * after.format.sample_rate + 0.5
+        return size if fits and not (ends_a_pause or too_long) else 0
 
-    def _repair(self, missing: list[int]) -> list[bytes]:
+    def _repair(self, missing: list[int], size: int) -> list[bytes]:
         assert self._last is not None
-        last, first = self._last, self._waiting[0][0]
-        before = last.message
-        start = before.timestamp + before.samples
-        size = wrapped_difference(first.message.timestamp, start, 32) // len(missing)
+        last, first, ratio = self._last, self._waiting[0][0], self._reception.clock.ratio
+        before, made = last.message, []
         later = [(entry.position - first.position, entry.message) for entry, _ in self._waiting]
         heard = [each for each in later if each[1].samples]
-        payloads = self._filler.stand_ins([size] * len(missing), heard)
-        return [
-            self._make(before, before.sequence + missing[k] - last.sequence, start + k * size, data)
-            for k, data in enumerate(payloads)
-        ]
+        for k, payload in enumerate(self._filler.stand_ins([size] * len(missing), heard)):
+            sequence = before.sequence + missing[k] - last.sequence
+            timestamp = before.timestamp + round((before.samples + k * size) * ratio)
+            made.append(self._make(before, sequence, timestamp, payload))
+        return made
 
     def _make(self, like: Message, sequence: int, position: int, payload: bytes) -> bytes:
         number = self._depacketizer.audio_type if like.recovered else self._last_type

@@ -2,16 +2,13 @@
 
 from dataclasses import dataclass
 
+from transports.rtp.reception import ReceptionStats
+
 
 @dataclass(kw_only=True)
-class ReceiverStats:
-    """docs/receiver.md says what each one counts."""
+class ReceiverStats(ReceptionStats):
+    """The counters of a `Receiver` or an `Assembler`. docs/counters.md has their meanings."""
 
-    packets_received: int = 0
-    packets_lost: int = 0
-    packets_discarded: int = 0
-    packets_duplicated: int = 0
-    packets_reordered: int = 0
     packets_concealed_upstream: int = 0
     total_samples_received: int = 0
     concealed_samples: int = 0
@@ -22,6 +19,5 @@ class ReceiverStats:
     removed_samples_for_acceleration: int = 0
     jitter_buffer_delay: float = 0.0
     jitter_buffer_emitted_count: int = 0
-    jitter: float = 0.0
     delay_ms: float = 0.0
     target_delay_ms: float = 0.0

@@ -9,6 +9,8 @@ from transports.packet import Message
 
 # How long a live consumer waits for a missing packet. Longer rides out deeper reordering.
 DEFAULT_WAIT_MS = 100.0
+# With no arrival times to show it, a longer pause or loss is not played out.
+MAX_GAP_S = 60.0
 _MAX_READ_S = 0.5
 # Rounding must not make a hole wait for one packet more.
 _TIE_S = 1e-9
@@ -23,6 +25,7 @@ class UnpacedPlayout:
     def __init__(self, buffer: JitterBuffer, wait_s: float, *, patient: bool = False) -> None:
         self.buffer = buffer
         self._wait_s, self._patient = wait_s, patient
+        buffer.timeline.longest_loss_s = MAX_GAP_S
         buffer.stats.delay_ms = buffer.stats.target_delay_ms = 1000 * wait_s
 
     def push(self, message: Message) -> None:

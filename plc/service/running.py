@@ -2,18 +2,21 @@
 
 import gc
 import json
+import logging
 import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 
 from plc.service.ledger import Record
 from plc.service.metrics import Metrics
+from plc.service.notices import Notices
 from plc.service.signals import stop_on_signal
 from plc.service.status import Status, overview
 from transports.files.atomic import check_writable, write_text
 
 REPORT_EVERY_S = 1.0
+_REPEAT_WARNING_S = 60.0
 
 
 class Service(ExitStack):
@@ -76,6 +79,7 @@ def serve(
             stop_on_signal(drain=lambda: service.drain(), outlives_terminal=True)
         )
         at_end.enter_context(closing(status))
+        at_end.enter_context(_logging_to(status))
         if stats_path:  # fail now, and not after the calls
             check_writable(stats_path)
         with open_service(status) as service:
@@ -103,3 +107,19 @@ def serve(
         finally:
             report = service.report()
             status.say("summary", service.describe(report), **overview(report))
+
+
+@contextmanager
+def _logging_to(status: Status) -> Iterator[None]:
+    """The library's own warnings become notices, so that a log holds nothing but JSON."""
+    logger, notices = logging.getLogger("plc"), Notices(status.notice, _REPEAT_WARNING_S)
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            notices.tell(record.getMessage(), record.getMessage(), time.monotonic())
+
+    before, logger.handlers = logger.handlers, [Handler()]
+    try:
+        yield
+    finally:
+        logger.handlers = before

@@ -236,7 +236,7 @@ def test_fuzzed_datagrams_are_all_delivered_or_counted():
     delivered = sum(len(decoder.read(data, PEER, 0.0)) for data in mutants(seeds, 40_000))
     assert delivered > 10_000 and {"foreign", "malformed", "rtcp"} <= set(decoder.dropped)
     waiting = len(decoder._strangers) + sum(
-        len(each.reader._early) for each in decoder._senders.values()
+        len(each.stream._early) for each in decoder._senders.values()
     )
     assert delivered + len(decoder.poll(1.0)) + decoder.dropped.total() + waiting >= 40_000
 

@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator
 
 from transports.capture.tcp import SipOverTcp
 from transports.capture.traffic import Traffic
+from transports.errors import TransportError
 from transports.packet import Address, BadPacket, Message
 from transports.rtp import header
 from transports.rtp.messages import Depacketizer
 from transports.rtp.payloads import PayloadMap
-from transports.rtp.senders import Reader, Senders
+from transports.rtp.senders import Census, Delivery
 from transports.signalling import sip
 from transports.signalling.observer import Session, SipObserver
 
@@ -26,35 +27,27 @@ class CutPacket(header.RtpPacket):
     __slots__ = ()
 
 
-class StreamReader:
-    """One stream's reader. `refusal` says why some of its payloads could not be used."""
+class StreamReader(Depacketizer):
+    """The reader of one captured stream, whose `session` says what its payloads mean."""
 
     def __init__(
         self, session: Session, dropped: Counter[str], refuse: Callable[[str], None]
     ) -> None:
-        self.session, self._dropped, self._tell = session, dropped, refuse
-        self._depacketizer = Depacketizer(session.payloads, dropped, self._note)
-        self.refusal: str | None = None
+        super().__init__(session.payloads, dropped, refuse)
+        self.session = session
 
     def read(self, packet: header.RtpPacket, arrival_s: float) -> list[Message]:
         if type(packet) is CutPacket:
             return []
         if self.session.is_encrypted:
             self._dropped["encrypted"] += 1
-            self._note(SRTP)
+            self._refuse(SRTP)
             return []
-        return self._depacketizer.read(packet, arrival_s)
-
-    def _note(self, why: str) -> None:
-        self.refusal = self.refusal or why
-        self._tell(why)
-
-
-Opener = Callable[[Session, Counter[str], Callable[[str], None]], StreamReader]
+        return super().read(packet, arrival_s)
 
 
 class RtpCapture:
-    """Making one reads the file for its SIP, since RTP may come before the SDP that describes it.
+    """A capture's RTP. Making one reads it for its SIP, as RTP may come before its SDP.
 
     `named` has the user's payload types. `advance` hears of the bytes read, in every pass.
     """
@@ -62,9 +55,9 @@ class RtpCapture:
     def __init__(
         self, path: str, named: PayloadMap, advance: Callable[[int], None] = lambda _: None
     ) -> None:
-        self._path, self._advance = path, advance
+        self.path, self._advance = path, advance
         self.dialogs = SipObserver(named)
-        self.refusals: list[str] = []  # of the latest pass over the RTP
+        self.refusals: list[str] = []  # why audio cannot be used
         traffic, tcp = Traffic(path, Counter()), SipOverTcp()
         for payload in traffic.payloads(advance, wants_rtp=False):
             if payload.tcp_sequence is not None:
@@ -78,31 +71,36 @@ class RtpCapture:
             self.dialogs.hear(*timed)
         self.start_s, self.troubles = traffic.file.start_s, traffic.troubles()
 
-    def messages(
-        self, dropped: Counter[str], opener: Opener = StreamReader, *, steady: bool = False
-    ) -> Iterator[Message]:
-        """One pass over the RTP. `opener` makes each stream's reader.
+    def packets(
+        self, dropped: Counter[str], *, steady: bool = False
+    ) -> Iterator[Delivery[StreamReader]]:
+        """One pass over the RTP: each sender with its packets, which its `stream` can read.
 
         With `steady`, times never run backwards, as they may where the capture's clock was set.
         """
-        senders = _Senders(self.dialogs, opener, dropped)
-        self.refusals = senders.refusals
+        census = _Census(self, dropped)
         changes, latest_s = self.dialogs.changes(), -math.inf
-        for payload in Traffic(self._path, dropped).payloads(self._advance):
+        for payload in Traffic(self.path, dropped).payloads(self._advance):
             time_s, source, destination, data, is_cut, tcp_sequence, _ = payload
             if tcp_sequence is not None:
                 continue
             if steady:
                 time_s = latest_s = max(time_s, latest_s)
             while changes and changes[0][0] <= time_s:
-                senders.review(changes.popleft()[1], time_s)
-            if senders.is_deciding:
-                yield from senders.poll(time_s)
-            if not is_cut:
-                yield from senders.read(data, source, time_s, destination)
-            elif packet := _cut_packet(data):
-                yield from senders.take(packet, source, time_s, destination)
-        yield from senders.poll(math.inf)
+                census.review(changes.popleft()[1], time_s)
+            if census.is_deciding:
+                yield from census.decide(time_s)
+            try:
+                packet = _cut_packet(data) if is_cut else header.parse(data)
+            except BadPacket as error:
+                dropped[error.reason] += not is_cut  # which is counted already
+                continue
+            yield from census.take(packet, source, time_s, destination)
+        yield from census.decide(math.inf)
+
+    def refuse(self, why: str) -> None:
+        if why not in self.refusals:
+            self.refusals.append(why)
 
     def why_nothing(self) -> str:
         """Why a pass gave no audio."""
@@ -111,16 +109,19 @@ class RtpCapture:
         )
 
 
-class _Senders(Senders):
-    def __init__(self, dialogs: SipObserver, opener: Opener, dropped: Counter[str]) -> None:
-        super().__init__({})
-        self.dropped, self._dialogs, self._opener = dropped, dialogs, opener
+class _Census(Census[StreamReader]):
+    def __init__(self, capture: RtpCapture, dropped: Counter[str]) -> None:
+        super().__init__(dropped)
+        self._capture, self._dialogs, self._opened = capture, capture.dialogs, 0
         self._streams: dict[Address, deque[StreamReader]] = {}
 
-    def open(self, source: Address, destination: Address | None, first_s: float) -> Reader:
+    def open(self, source: Address, destination: Address | None, first_s: float) -> StreamReader:
         assert destination is not None
+        self._opened += 1
+        if self._opened > MAX_STREAMS:
+            raise TransportError(f"{self._capture.path} has over {MAX_STREAMS} streams; split it")
         session = self._dialogs.session(source, destination, first_s)
-        stream = self._opener(session, self.dropped, self._refuse)
+        stream = StreamReader(session, self.dropped, self._capture.refuse)
         for address in (source, destination):
             if self._dialogs.describes(address):
                 self._streams.setdefault(address, deque(maxlen=_STREAMS_AN_ADDRESS)).append(stream)
@@ -140,10 +141,7 @@ class _Senders(Senders):
                 streams.remove(stream)
 
 
-def _cut_packet(data: bytes) -> CutPacket | None:
-    if len(data) < _HEADER_BYTES:
-        return None
-    try:  # without the flags that point into the missing part
-        return CutPacket(*header.parse(bytes([data[0] & 0xC0]) + data[1:_HEADER_BYTES]))
-    except BadPacket:
-        return None
+def _cut_packet(data: bytes) -> CutPacket:
+    """Its header is read without the flags that point into the missing part."""
+    first = bytes(byte & 0xC0 for byte in data[:1])
+    return CutPacket(*header.parse(first + data[1:_HEADER_BYTES]))

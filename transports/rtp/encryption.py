@@ -26,6 +26,12 @@ class EncryptionWatch:
         self._encrypted_bytes = -1
         self._doubt = _FIRST_DOUBT
 
+    def change_codec(self) -> None:
+        """A payload says nothing about the next one's, if that is in another codec."""
+        self._previous, self.plain_bytes = None, -1
+        if self.encrypted:
+            self._doubt = _MOST_DOUBT
+
     def look(self, packet: RtpPacket, codec: Codec) -> None:
         previous, self._previous = self._previous, packet
         if not codec.sample_bytes:
@@ -36,7 +42,7 @@ class EncryptionWatch:
         size = len(packet.payload)
         extra = self._extra_bytes(previous, packet, codec)
         if extra == 0:
-            self.encrypted, self.plain_bytes = False, size
+            self.encrypted, self.plain_bytes, self._doubt = False, size, -_ENOUGH_DOUBT
         elif size != self._encrypted_bytes or not self.encrypted:
             tagged = extra in _TAG_BYTES or size - self.plain_bytes in _USUAL_TAG_BYTES
             tagged = tagged or (extra is None and _has_odd_size(size, codec))

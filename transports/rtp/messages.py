@@ -104,7 +104,7 @@ class Depacketizer:
                 self._codec, self.audio_type = open_codec(form), packet.payload_type
             except MissingLibrary as error:
                 raise self._refusal(f"{kind.name} is not decoded: {error}", "unsupported") from None
-            self._watch.plain_bytes = -1
+            self._watch.change_codec()
             audio = self.read(packet, arrival_s)
             return self._release_early() + audio
         if self.is_encrypted:

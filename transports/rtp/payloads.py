@@ -109,3 +109,18 @@ def payload_type_for(codec: PayloadType, payloads: PayloadMap) -> int:
             payloads[number] = codec
             return number
     raise TransportError(f"no RTP payload type is free for {codec}; map one with --payload-type")
+
+
+def audio_clocks(payloads: PayloadMap) -> dict[int, int]:
+    """The RTP clock of each type but keys and comfort noise, which follow the audio's."""
+    # Some phones describe G.722 by its sample rate, which is twice its clock.
+    return {
+        number: (payload_type_of(kind.format) if kind.format else kind).sample_rate
+        for number, kind in payloads.items()
+        if kind.name not in (EVENT, NOISE)
+    }
+
+
+def rate_advice(number: int, kind: PayloadType, sample_rate: int) -> str:
+    meant = kind._replace(sample_rate=sample_rate)
+    return f"if it sounds wrong, give --payload-type {number}={meant}"

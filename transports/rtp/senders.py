@@ -8,9 +8,9 @@ if the known one has stopped.
 import itertools
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Generic, TypeVar
 
 from transports.packet import Address, BadPacket, Message, Origin, wrapped_difference
 from transports.recent import Recent
@@ -29,61 +29,45 @@ _Key = tuple[Address, Address | None, int]
 _Arrival = tuple[header.RtpPacket, float]
 
 
-class Reader(Protocol):
-    """What is given one stream's packets, as a `Depacketizer` is."""
-
-    def read(self, packet: header.RtpPacket, arrival_s: float) -> list[Message]: ...
+R = TypeVar("R")
+D = TypeVar("D", bound=Depacketizer)
 
 
 @dataclass(slots=True, eq=False)
-class _Sender:
+class Sender(Generic[R]):
+    """A sender that is believed. `stream` stays the same when it moves to another address."""
+
     key: _Key
     origin: Origin
-    reader: Reader
+    stream: R
     sequence: int = 0
     heard_s: float = -math.inf
+
+
+Delivery = tuple[Sender[R], list[_Arrival]]
 
 
 @dataclass(slots=True)
 class _Newcomer:
     held: list[_Arrival]
-    relative: _Sender | None = None  # whose place it may be taking
+    relative: Sender | None = None  # whose place it may be taking
 
 
-class Senders:
+class Census(Generic[R]):
     """Believes a sender from its second packet (RFC 3550, A.1), and then delivers both.
 
-    `dropped` counts the datagrams that gave no message, by reason. `refused` hears once of each
-    reason why a real sender's audio cannot be used. With `follow_ssrc`, a new SSRC from the
-    address of a sender that has stopped is still that sender's call.
+    `dropped` counts the datagrams that were not delivered, by reason. With `follow_ssrc`, a new
+    SSRC from the address of a sender that has stopped is still that sender's call.
     """
 
-    def __init__(
-        self,
-        payloads: PayloadMap,
-        refused: Callable[[str], None] = lambda _: None,
-        *,
-        follow_ssrc: bool = False,
-    ) -> None:
-        self.dropped: Counter[str] = Counter()
-        self.refusals: list[str] = []
-        self._payloads, self._refused, self._follow_ssrc = payloads, refused, follow_ssrc
+    def __init__(self, dropped: Counter[str], *, follow_ssrc: bool = False) -> None:
+        self.dropped, self._follow_ssrc = dropped, follow_ssrc
         # Apart, so that a flood of strangers cannot push out a known sender.
-        self._senders: OrderedDict[_Key, _Sender] = OrderedDict()
+        self._senders: OrderedDict[_Key, Sender[R]] = OrderedDict()
         self._strangers = Recent[_Key, list[_Arrival]](MAX_SENDERS)
         self._undecided: dict[_Key, _Newcomer] = {}
-        self._families: dict[Hashable, list[_Sender]] = {}  # by SSRC, and by source
+        self._families: dict[Hashable, list[Sender[R]]] = {}  # by SSRC, and by source
         self._calls = itertools.count()
-
-    def read(
-        self, data: bytes, source: Address, arrival_s: float, destination: Address | None = None
-    ) -> list[Message]:
-        try:
-            packet = header.parse(data)
-        except BadPacket as error:
-            self.dropped[error.reason] += 1
-            return []
-        return self.take(packet, source, arrival_s, destination)
 
     def take(
         self,
@@ -91,38 +75,38 @@ class Senders:
         source: Address,
         arrival_s: float,
         destination: Address | None,
-    ) -> list[Message]:
-        """`read`, for a packet that is parsed already."""
+    ) -> list[Delivery[R]]:
         key = (source, destination, packet.ssrc)
         sender = self._senders.get(key)
         if sender is None:
             self._meet(key, (packet, arrival_s))
-            return self.poll(arrival_s) if key in self._undecided else []
+            return self.decide(arrival_s) if key in self._undecided else []
         self._senders.move_to_end(key)
-        return self._deliver(sender, packet, arrival_s)
+        sender.sequence, sender.heard_s = packet.sequence, arrival_s
+        return [(sender, [(packet, arrival_s)])]
 
-    def open(self, source: Address, destination: Address | None, first_s: float) -> Reader:
-        """The reader of a new stream, whose first packet came at `first_s`."""
-        return Depacketizer(self._payloads, self.dropped, self._refuse)
+    def open(self, source: Address, destination: Address | None, first_s: float) -> R:
+        """What stands for a new stream, whose first packet came at `first_s`."""
+        raise NotImplementedError
 
     def expects(self, source: Address, destination: Address | None) -> bool:
         """Whether RTP is known to flow here, so that its first two packets may be far apart."""
         return False
 
-    def end(self, source: Address, reader: Reader) -> None:
-        """Take whatever more comes from this reader's sender for a new stream."""
+    def end(self, source: Address, stream: R) -> None:
+        """Take whatever more comes from this stream's sender for a new stream."""
         for sender in self._families.get(source, ()):
-            if sender.reader is reader:
+            if sender.stream is stream:
                 self._forget(sender)
 
     @property
     def is_deciding(self) -> bool:
-        """Whether `poll` has any newcomer to look at."""
+        """Whether `decide` has any newcomer to look at."""
         return bool(self._undecided)
 
-    def poll(self, now_s: float) -> list[Message]:
+    def decide(self, now_s: float) -> list[Delivery[R]]:
         """What newcomers have sent whose place is clear by `now_s`."""
-        messages: list[Message] = []
+        deliveries: list[Delivery[R]] = []
         for key, newcomer in list(self._undecided.items()):
             old, held = newcomer.relative, newcomer.held
             if old is not None and (old.heard_s >= held[0][1] or old.key not in self._senders):
@@ -132,20 +116,9 @@ class Senders:
             if old is None or moved or crowded or now_s - old.heard_s >= TAKEOVER_S:
                 del self._undecided[key]
                 sender = self._admit(key, held, old)
-                found = [each for arrival in held for each in self._deliver(sender, *arrival)]
-                # Only its second packet can show that an Opus sender's first was encrypted.
-                if isinstance(sender.reader, Depacketizer) and sender.reader.is_encrypted:
-                    self.dropped["encrypted"] += len(found)
-                else:
-                    messages += found
-        return messages
-
-    def _deliver(self, sender: _Sender, packet: header.RtpPacket, time_s: float) -> list[Message]:
-        sender.sequence, sender.heard_s = packet.sequence, time_s
-        messages = sender.reader.read(packet, time_s)
-        for message in messages:
-            message.address, message.origin = sender.key[0], sender.origin
-        return messages
+                sender.sequence, sender.heard_s = held[-1][0].sequence, held[-1][1]
+                deliveries.append((sender, held))
+        return deliveries
 
     def _meet(self, key: _Key, arrival: _Arrival) -> None:
         if key in self._undecided:
@@ -163,7 +136,7 @@ class Senders:
         if oldest := self._strangers.put(key, held):
             self.dropped["stray"] += len(oldest)
 
-    def _relative(self, key: _Key, held: list[_Arrival]) -> _Sender | None:
+    def _relative(self, key: _Key, held: list[_Arrival]) -> Sender | None:
         """The known sender that the newcomer is most likely to be."""
         source, destination, ssrc = key
         alike = [
@@ -175,9 +148,9 @@ class Senders:
         stopped = [old for old in alike if old.key[1] == destination and old.heard_s < held[0][1]]
         return max(stopped, key=lambda old: (_continues(old, key, held), old.heard_s), default=None)
 
-    def _admit(self, key: _Key, held: list[_Arrival], old: _Sender | None) -> _Sender:
+    def _admit(self, key: _Key, held: list[_Arrival], old: Sender | None) -> Sender:
         source, destination, ssrc = key
-        reader = None
+        stream = None
         if old is None:
             twins = self._families.get(ssrc, ())
             shares_ssrc = any(held[0][1] - twin.heard_s < _LIVE_S for twin in twins)
@@ -186,21 +159,56 @@ class Senders:
             self._forget(old)
             origin = old.origin._replace(restarts=old.origin.restarts + 1)
             if _continues(old, key, held):
-                origin, reader = old.origin, old.reader
-        reader = reader or self.open(source, destination, held[0][1])
-        sender = self._senders[key] = _Sender(key, origin, reader)
+                origin, stream = old.origin, old.stream
+        stream = stream or self.open(source, destination, held[0][1])
+        sender = self._senders[key] = Sender(key, origin, stream)
         for trait in (ssrc, source):
             self._families[trait] = [*self._families.get(trait, ()), sender][-_MAX_RELATIVES:]
         if len(self._senders) > MAX_SENDERS:
             self._forget(next(iter(self._senders.values())))
         return sender
 
-    def _forget(self, sender: _Sender) -> None:
+    def _forget(self, sender: Sender) -> None:
         source, _, ssrc = sender.key
         del self._senders[sender.key]
         for trait in (ssrc, source):
             if others := [each for each in self._families.pop(trait, ()) if each is not sender]:
                 self._families[trait] = others
+
+
+class Senders(Census[Depacketizer]):
+    """The datagrams of one port, as the messages of its senders.
+
+    `refused` hears once of each reason why a real sender's audio cannot be used.
+    """
+
+    def __init__(
+        self,
+        payloads: PayloadMap,
+        refused: Callable[[str], None] = lambda _: None,
+        *,
+        follow_ssrc: bool = False,
+    ) -> None:
+        super().__init__(Counter(), follow_ssrc=follow_ssrc)
+        self.refusals: list[str] = []
+        self._payloads, self._refused = payloads, refused
+
+    def read(
+        self, data: bytes, source: Address, arrival_s: float, destination: Address | None = None
+    ) -> list[Message]:
+        try:
+            packet = header.parse(data)
+        except BadPacket as error:
+            self.dropped[error.reason] += 1
+            return []
+        return messages_of(self.take(packet, source, arrival_s, destination), self.dropped)
+
+    def poll(self, now_s: float) -> list[Message]:
+        """What newcomers have sent whose place is clear by `now_s`."""
+        return messages_of(self.decide(now_s), self.dropped)
+
+    def open(self, source: Address, destination: Address | None, first_s: float) -> Depacketizer:
+        return Depacketizer(self._payloads, self.dropped, self._refuse)
 
     def _refuse(self, why: str) -> None:
         if why not in self.refusals:
@@ -208,11 +216,27 @@ class Senders:
             self._refused(why)
 
 
-def _is_same_host(old: _Sender, key: _Key) -> bool:
+def messages_of(deliveries: Iterable[Delivery[D]], dropped: Counter[str]) -> list[Message]:
+    messages: list[Message] = []
+    for sender, arrivals in deliveries:
+        found = []
+        for packet, arrival_s in arrivals:
+            found += sender.stream.read(packet, arrival_s)
+        # Only its second packet can show that an Opus sender's first was encrypted.
+        if len(arrivals) > 1 and sender.stream.is_encrypted:
+            dropped["encrypted"] += len(found)
+            continue
+        for message in found:
+            message.address, message.origin = sender.key[0], sender.origin
+        messages += found
+    return messages
+
+
+def _is_same_host(old: Sender, key: _Key) -> bool:
     return old.key[0][0] == key[0][0]
 
 
-def _continues(old: _Sender, key: _Key, held: list[_Arrival]) -> bool:
+def _continues(old: Sender, key: _Key, held: list[_Arrival]) -> bool:
     """Whether the newcomer's numbers go on from the old sender's, over any outage between."""
     packet, arrival_s = held[0]
     most = _NEAR_PACKETS + 100 * min(arrival_s - old.heard_s, 10)  # packets of 10 ms

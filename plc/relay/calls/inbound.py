@@ -6,18 +6,18 @@ from collections.abc import Callable
 from plc.playout.buffer import JitterBuffer
 from plc.playout.paced import PacedPlayout
 from plc.playout.stats import ReceiverStats
-from plc.playout.unpaced import UnpacedPlayout
+from plc.playout.unpaced import MAX_GAP_S, UnpacedPlayout
 from plc.relay.calls.diagnosis import Diagnosis
 from plc.relay.config import RelayConfig
 from plc.relay.io.sinks import Sink
-from plc.service.ledger import Record
+from plc.service.ledger import Record, stream_title
 from transports.endpoint import join_host_port
 from transports.packet import Message
 from transports.rtp.events import KeyPresses
 
 _BLOCK_S, _MIN_BLOCK_S = 0.02, 0.001
 _WAITING_EVENTS = 256
-_DIAGNOSIS_EVERY_S = 1.0
+_DIAGNOSIS_EVERY_S = 0.5
 
 
 class InboundStream:
@@ -27,7 +27,14 @@ class InboundStream:
         self, first: Message, config: RelayConfig, sink: Sink, notify: Callable[[str], None]
     ) -> None:
         self.first = self.latest = first
-        self.buffer = JitterBuffer(first.format, config.settings, ReceiverStats())
+        self.buffer = JitterBuffer(
+            first.format,
+            config.settings,
+            ReceiverStats(),
+            lambda why: notify(f"{stream_title(first)}: {why}"),
+        )
+        if config.virtual:  # no listener has to wait through it
+            self.buffer.timeline.longest_loss_s = MAX_GAP_S
         self.playout: PacedPlayout | UnpacedPlayout
         if sink.paced:
             self.playout = PacedPlayout(self.buffer, config.limits)

@@ -8,9 +8,10 @@ from itertools import pairwise
 from plc.errors import InputError
 from plc.relay.config import STREAM_FIELD, RelayConfig
 from plc.service.ledger import stream_name
-from transports.capture.streams import MAX_STREAMS, RtpCapture
+from transports.capture.streams import RtpCapture
 from transports.endpoint import join_host_port
 from transports.packet import Address, AudioFormat, Message, Origin
+from transports.rtp.senders import messages_of
 
 _LISTED = 12
 _Key = tuple[int, Origin | None]
@@ -41,8 +42,6 @@ class Capture:
             stream = found.setdefault(key, _Found(message.arrival_s, message.address))
             stream.last_s, stream.format = message.arrival_s, message.format
             stream.packets += 1
-            if len(found) > MAX_STREAMS:
-                raise InputError(f"{self.config.source} has over {MAX_STREAMS} streams; split it")
         wanted = self.config.streams
         self._streams = {key: each for key, each in found.items() if key[0] in wanted or not wanted}
         self._check(found)
@@ -61,7 +60,8 @@ class Capture:
                 yield message
 
     def _read(self, dropped: Counter[str]) -> Iterator[Message]:
-        return self._capture.messages(dropped, steady=True)
+        for delivery in self._capture.packets(dropped, steady=True):
+            yield from messages_of([delivery], dropped)
 
     def _check(self, found: dict[_Key, _Found]) -> None:
         path = self.config.source
