@@ -2,12 +2,17 @@
 
 import ctypes
 import ctypes.util
+import sys
 from collections.abc import Mapping
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from transports.errors import TransportError
 
 Signatures = Mapping[str, tuple[Any, ...]]  # a function's result type, then its argument types
+# Homebrew on Apple silicon and on Intel, and MacPorts. The loader searches only the second.
+_MAC_PREFIXES = ("/opt/homebrew", "/usr/local", "/opt/local")
 
 
 class MissingLibrary(TransportError):
@@ -15,9 +20,16 @@ class MissingLibrary(TransportError):
 
 
 def find_library(name: str, package: str) -> str:
-    found = ctypes.util.find_library(name)
-    if found is None:
-        raise MissingLibrary(f"lib{name} is not installed; on Debian it is the package {package}")
+    """`package` is Debian's name for it."""
+    # Windows has only the PATH, and builds there differ in their names.
+    names = (name, f"lib{name}", f"lib{name}-0") if sys.platform == "win32" else (name,)
+    brewed = (Path(prefix, "lib", f"lib{name}.dylib") for prefix in _MAC_PREFIXES)
+    places = chain(map(ctypes.util.find_library, names), map(str, filter(Path.is_file, brewed)))
+    if (found := next(filter(None, places), None)) is None:
+        raise MissingLibrary(
+            f"lib{name} is not installed; it is the package {package} on Debian and {name} in "
+            f"Homebrew, and on Windows {name}.dll must be on the PATH"
+        )
     return found
 
 

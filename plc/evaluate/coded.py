@@ -8,8 +8,9 @@ from plc.evaluate.case import Case, Trial, Unsupported
 from plc.evaluate.opus import DEEP_COMPLEXITY
 from plc.evaluate.spandsp import Spandsp, load_spandsp
 from plc.playout.assembler import Assembler
+from plc.playout.fill.g722 import G722Method
 from plc.playout.repairer import Repairer
-from transports.codecs import libopus, open_codec, open_stateful
+from transports.codecs import libopus, open_codec
 from transports.codecs.libopus import Ctl, Decoder, Encoder, Libopus
 from transports.packet import AudioFormat, Packet
 from transports.rtp import header
@@ -51,7 +52,7 @@ def payloads_of(case: Case, coding: Coding) -> list[bytes]:
         encoder = Encoder(libopus.system_libopus(), *form[:2], application, coding.wishes)
         encode, delay = encoder.encode, encoder.delay_samples
     elif form.has_state:
-        delay = open_stateful(form).delay_samples
+        delay = G722Method.delay_samples
     early = np.pad(case.clean, ((0, delay), (0, 0)))[delay:]
     return [encode(packet) for packet in np.split(early, len(case.lost))]
 

@@ -13,8 +13,9 @@ from operator import attrgetter
 import numpy as np
 
 from plc.playout.block import Block
-from plc.playout.fill.coded import new_filler
-from plc.playout.fill.pcm import MAX_SPEECH_RATE_HZ, Later
+from plc.playout.fill import new_filler
+from plc.playout.fill.filler import Later
+from plc.playout.fill.pcm import MAX_SPEECH_RATE_HZ
 from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import JOIN_S, Entry, Timeline, log_notice
 from plc.stream.engine import FUTURE_S

@@ -11,7 +11,7 @@ from itertools import chain
 
 from plc.errors import InputError
 from plc.playout.delay import checked_seconds
-from plc.playout.fill.coded import new_filler
+from plc.playout.fill import new_filler
 from plc.playout.intake import check_payload_types, check_time
 from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import Entry, Timeline

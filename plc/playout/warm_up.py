@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from plc.playout.fill.g722 import G722Method
 from plc.stream.concealer import Concealer
 from plc.stream.settings import Settings
 from transports.codecs import g722
@@ -28,7 +29,7 @@ def warm_up_service(settings: Settings | None) -> None:
     warm_up(8000, 1, settings)
     warm_up(16_000, 1, settings)
     codec = g722.G722(g722.FORMAT)
-    silence = np.zeros((2 + codec.delay_samples, 1))
-    codec.after_hole(silence, silence, [2], codec.encode(silence))
+    silence = np.zeros((2 + G722Method.delay_samples, 1))
+    G722Method().after_hole(codec, silence, silence, [2], codec.encode(silence))
     with suppress(MissingLibrary):  # a call that needs it says so
         system_libopus()

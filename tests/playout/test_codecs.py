@@ -16,7 +16,7 @@ from plc.evaluate.coded import CODINGS, Phone, Relayed, Repaired, payloads_of
 from plc.evaluate.metrics import score
 from tests.playout.network import rms
 from tests.playout.voices import LOST, case_of, voice
-from tests.support import need, need_module, need_program, shared
+from tests.support import need_libopus, need_module, need_program, shared
 from transports.codecs import g722, libopus, open_codec, pcm
 from transports.codecs.libopus import Ctl, Encoder
 from transports.impair import loss_flags
@@ -26,7 +26,7 @@ from transports.rtp import header
 
 @pytest.fixture(autouse=True)
 def _libopus():
-    need(ctypes.util.find_library("opus"), "libopus0")
+    need_libopus()
 
 
 def datagrams(payloads, ticks=960, payload_type=111):
@@ -189,6 +189,32 @@ def test_a_damaged_payload_is_a_loss_and_no_burst(name):
     out = np.concatenate([*out, assembler.flush()])
     assert len(out) == len(case.clean) and assembler.stats.packets_discarded > 0
     assert out.reshape(80, -1).std(axis=1).max() < 6 * rms(quiet.clean)
+
+
+@pytest.mark.parametrize("name", ["g722", "opus-silk", "opus-celt"])
+def test_a_loud_onset_from_a_clipping_microphone_is_no_damage(name):
+    case = case_of(name)
+    gain = np.repeat(np.where(np.arange(80) % 40 < 30, 0.02, 20), case.packet_size)[:, None]
+    clipped = replace(case, clean=np.clip(gain * case.clean, -1, 1).astype(np.float32))
+    assembler, encoding = plc.Assembler(case.sample_rate), CODINGS[name].encoding
+    for k, payload in enumerate(payloads_of(clipped, CODINGS[name])):
+        assembler.push(plc.Packet(k, k * case.packet_size, payload, encoding=encoding))
+    assert assembler.stats.packets_discarded == assembler.stats.concealed_samples == 0
+
+
+def test_a_repair_of_a_ringback_tone_is_no_louder_than_the_hole_left_alone():
+    time_s, encoder = np.arange(320 * 200) / 16_000, open_codec(g722.FORMAT)
+    ringback = sum(0.05 * np.sin(2 * np.pi * hertz * time_s) for hertz in (440, 480))
+    payloads = [encoder.encode(each) for each in ringback.reshape(-1, 320, 1)]
+    lost = [k for k in range(20, 195) if k % 23 < 3]
+    heard, stats = repaired(datagrams(payloads, 160, 9), lost)
+
+    def loudest(payloads):
+        return max(map(rms, map(open_codec(g722.FORMAT).decode, payloads)))
+
+    alone = loudest(each for k, each in enumerate(payloads) if k not in lost)
+    assert loudest(each.payload for each in heard) < 1.12 * alone  # within 1 dB
+    assert stats.packets_repaired > len(lost) / 2
 
 
 def test_fuzzed_payloads_never_raise_and_pass_the_proxy_unchanged():

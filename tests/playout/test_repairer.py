@@ -196,6 +196,17 @@ def test_a_hole_in_a_pause_gets_the_rooms_noise_and_spares_the_engine():
     assert rms(fills[5] - audio[8000:8160]) < 0.5 * rms(audio[8000:8160])
 
 
+def test_a_receiver_fills_a_hole_in_a_pause_as_the_repairer_does():
+    audio = np.concatenate([AUDIO[:3200], np.random.default_rng(0).normal(0, 0.001, 3200)])
+    assembler, pieces = plc.Assembler(8000, payload_types={96: "L16/8000"}), []
+    for k, samples in enumerate(audio.reshape(-1, 160)):
+        if k not in (10, 25):
+            pieces.append(assembler.push(packet(k, 160 * k, pcm.encode(samples, "s16be"), 96)))
+    fill = repairs_of(audio, (10, 25))[0][1]
+    np.testing.assert_allclose(np.concatenate(pieces)[4000:4160], fill, atol=2**-15)
+    assert (assembler.stats.concealed_samples, assembler.stats.model_fills) == (320, 1)
+
+
 def test_a_faint_stream_is_no_pause():
     faint = AUDIO * 0.001 / rms(AUDIO)
     fills, by_engine = repairs_of(faint, (20, 40))

@@ -1,7 +1,6 @@
 """What every codec does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -42,53 +41,10 @@ class StatefulCodec(Codec):
     """
 
     stateful = True
-    delay_samples: int  # from the encoder's input to the decoder's output
-    spoilt_samples: int  # after a hole, however well that was filled
-    future_gain = 1.0  # makes up for what the audio after a guessed hole lacks in level
-    guesses = 1  # at a hole before its fill; each costs about as much as the fill
 
     @abstractmethod
     def copy(self) -> Self:
         """A codec whose decoder goes on from this one's state."""
-
-    @abstractmethod
-    def go_back_to(self, earlier: Self) -> None:
-        """Take over the decoder of a `copy`."""
-
-    @abstractmethod
-    def is_doubtful(self, payload: bytes) -> bool:
-        """Whether an encoder would hardly write this, as the next payload, for loud audio."""
-
-    @abstractmethod
-    def mending_format(
-        self, before: bytes, after: bytes, sizes: Sequence[int]
-    ) -> AudioFormat | None:
-        """In what to fill a hole between these; None where the decoder is better left alone."""
-
-    def after_hole(
-        self, past: np.ndarray, guess: np.ndarray, sizes: Sequence[int], following: bytes
-    ) -> Self:
-        """A copy in the likeliest state for `following`, given a `guess` at the hole before it."""
-        twin = self.copy()
-        for payload in self.stand_ins(past, guess, sizes, following):
-            twin.decode(payload)
-        return twin
-
-    @abstractmethod
-    def stand_ins(
-        self,
-        past: np.ndarray,
-        audio: np.ndarray,
-        sizes: Sequence[int],
-        like: bytes,
-        aim: Self | None = None,
-    ) -> list[bytes]:
-        """Payloads of these `sizes` in samples, from which the decoder would make `audio`.
-
-        `past` is what it gave last, and `audio` runs `delay_samples` beyond the payloads. `like`
-        is a neighbour whose mode they share, and `aim` has the state that they should lead to.
-        The decoder's own state does not change.
-        """
 
     def lost_payload(self, samples: int, like: bytes | None = None) -> bytes | None:
         """A payload that has the decoder conceal up to `samples` by itself, if it can do so."""

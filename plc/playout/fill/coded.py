@@ -1,4 +1,4 @@
-"""The `Filler` of a codec with state: every block, filled or not, comes out of the decoder."""
+"""Fills the holes of a stream whose decoder has state."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from plc.playout.block import Block, BlockQueue
+from plc.playout.fill.filler import Filler, Later
 from plc.playout.fill.mender import Mender, is_burst, rms
-from plc.playout.fill.pcm import Filler, Later
 from plc.playout.stats import ReceiverStats
 from plc.stream.settings import Settings
 from transports.codecs import open_stateful
@@ -22,20 +22,14 @@ _REMEMBERED_LEVELS, _FEWEST_LEVELS = 25, 3
 _MAX_BURSTS = 2
 
 
-def new_filler(
-    form: AudioFormat, settings: Settings | None, stats: ReceiverStats, *, lazy: bool
-) -> Filler:
-    if form.has_state:
-        return MendingFiller(form, settings, stats)
-    return Filler(form, settings, stats, lazy=lazy)
+class CodedFiller(Filler):
+    """The filler of G.722 and Opus, where every block, filled or not, comes out of the decoder."""
 
-
-class MendingFiller(Filler):
     codec: StatefulCodec
 
     def __init__(self, form: AudioFormat, settings: Settings | None, stats: ReceiverStats) -> None:
-        super().__init__(form, settings, stats, lazy=True)
-        self.codec, self._mender = open_stateful(form), Mender(form, settings)
+        super().__init__(open_stateful(form), stats)
+        self._mender = Mender(form, settings)
         self._made_ahead = BlockQueue()  # a hole is mended whole, but may be asked for in parts
         self._packet_samples = self.codec.fit(form.sample_rate // 50)
         self._levels: deque[float] = deque(maxlen=_REMEMBERED_LEVELS)
@@ -60,13 +54,13 @@ class MendingFiller(Filler):
 
     def play(self, message: Message, skipped: int, hurry: bool) -> Block:
         if message.silence:
-            return super().quiet(message.samples - skipped, None)
+            return self._hush(message.samples - skipped, None)
         self._made_ahead = BlockQueue()
         payload, before = message.payload or b"", self.codec.copy()
         block = self._decoded(payload, message.concealed)
         is_judged = len(self._levels) >= _FEWEST_LEVELS and self._bursts < _MAX_BURSTS
         if is_judged and is_burst(before, payload, block.audio, max(self._levels)):
-            self.codec.go_back_to(before)
+            self.codec = before
             self._bursts += 1
             self._stats.packets_discarded += 1
             block = self.fill(message.samples - skipped, (), hurry)
@@ -90,15 +84,12 @@ class MendingFiller(Filler):
     def quiet(self, samples: int, noise_dbov: float | None) -> Block:
         """A decoder that conceals by itself also makes its sender's comfort noise."""
         if noise_dbov is not None or self.codec.lost_payload(samples) is None:
-            return super().quiet(samples, noise_dbov)
+            return self._hush(samples, noise_dbov)
         while self._made_ahead.samples < samples:
             self._make_blind(samples - self._made_ahead.samples, False)
         block = self._made_ahead.take(samples)
         block.concealed = False
         return block
-
-    def correct(self, message: Message, age_samples: int) -> None:
-        """The decoder has moved on."""
 
     def _fills_so_far(self) -> tuple[int, int]:
         return self._mended, self._hurried

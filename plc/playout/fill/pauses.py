@@ -25,7 +25,7 @@ class Pauses:
         self._loudest = max(self._loudest, power)
         most = min(_MOST_POWER, _MOST_SHARE * self._loudest)
         judged = min(before.samples, len(after))
-        if power > most or judged < max(samples, self._shortest):
+        if not power <= most or judged < max(samples, self._shortest):
             return None
         past = before.part(before.samples - judged, before.samples).audio
         if _power(past) > most:

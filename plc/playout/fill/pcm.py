@@ -1,6 +1,6 @@
-"""Fills the holes of one coded stream. It owns the stream's codec and its `Concealer`."""
+"""Fills the holes of a stream whose samples each stand alone."""
 
-from collections import deque
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -8,6 +8,8 @@ from itertools import accumulate
 import numpy as np
 
 from plc.playout.block import Block, join
+from plc.playout.fill.filler import Filler, Later, new_concealer
+from plc.playout.fill.history import History
 from plc.playout.fill.pauses import Pauses
 from plc.playout.stats import ReceiverStats
 from plc.stream.concealer import Concealer
@@ -26,49 +28,34 @@ _PAST_S = 0.5
 _LESSON_S = 0.01
 # The engine may fade from a fill into this much of the audio after it.
 _FADE_IN_S = 0.01
-_FADE_TO_QUIET_S = 0.004
-# A peer's comfort noise is never played louder than this.
-_MAX_NOISE_DBOV = -20.0
-
-# Packets after a hole, in order, each with its distance in samples from the end of the fill.
-Later = Sequence[tuple[int, Message]]
 
 
-class Filler:
-    """Received audio passes through as payloads, in order.
+class PcmFiller(Filler):
+    """The filler of PCM and G.711, where received audio passes through as payloads.
 
-    A `lazy` filler decodes it, and lets the model learn it, only when a hole comes. A fill with no
-    later packet in hand may turn out to lie in a pause, or after the stream's end, so fills are
-    counted only by `settle`.
+    A `lazy` one decodes it, and lets the model learn it, only when a hole comes.
     """
 
     def __init__(
         self, form: AudioFormat, settings: Settings | None, stats: ReceiverStats, *, lazy: bool
     ) -> None:
-        self.codec = open_codec(form)
-        self._rate, self._channels = form[:2]
-        self._settings, self._stats, self._lazy = settings, stats, lazy
-        self._most_unseen = round((_PAST_S if lazy else _LESSON_S) * self._rate)
-        self._unseen: deque[Block] = deque()  # by the engine
-        self._unseen_samples = 0
+        super().__init__(open_codec(form), stats)
+        self._settings, self._lazy = settings, lazy
+        self._past_samples = round(_PAST_S * self._rate)
+        self._unseen = History[Block](self._past_samples if lazy else math.inf)  # by the engine
         self._fading_samples = 0
-        self._last: Block | None = None  # None in a pause, and at the start
         self._pauses = Pauses(self._rate)
-        self._gap_is_counted = False
-        self._fills = (0, 0)  # the engine's model and fallback fills that are accounted for
-        self.unsettled_samples = 0
 
     def hear(self, message: Message) -> None:
-        """Take note of a packet whose audio is not wanted here."""
         self._remember(self._block_of(message))
 
     def stand_ins(self, sizes: Sequence[int], later: Later) -> list[bytes]:
-        """Payloads for lost packets of these lengths; none if the far end does better alone."""
         if looks_random(later[0][1].payload or b""):  # SRTP with no tag keeps to its timestamps
             return []
         samples, future = sum(sizes), self._future(later)
-        audio = self._fill_pause(samples, future[: later[0][1].samples])
-        if audio is None:
+        if pause := self._fill_pause(samples, future[: later[0][1].samples]):
+            audio = pause.audio
+        else:
             audio = self._fill(samples, future, later[0][0], False)
         stops = accumulate(sizes)
         return [
@@ -76,11 +63,7 @@ class Filler:
             for size, stop in zip(sizes, stops, strict=True)
         ]
 
-    def pass_over(self, samples: int, after: Message) -> None:
-        """Take note of a hole or a pause, just before `after`, that is left to the far end."""
-
     def play(self, message: Message, skipped: int, hurry: bool) -> Block:
-        """A packet's audio after its first `skipped` samples, with the fade from a fill."""
         block = self._block_of(message)
         if message.lost is False and not (skipped or message.silence):
             return self._fade_in(block) if self._fading_samples else self._remember(block)
@@ -90,44 +73,28 @@ class Filler:
         return self._fade_in(self._made(audio, message.concealed))
 
     def fill(self, samples: int, later: Later, hurry: bool = False) -> Block:
-        future = self._future(later) if later else None
-        return self._made(self._fill(samples, future, later[0][0] if later else 0, hurry), True)
+        if not later:
+            return self._made(self._fill(samples, None, 0, hurry), True)
+        future, (offset, following) = self._future(later), later[0]
+        is_whole = not (offset or self._fading_samples)
+        if is_whole and (pause := self._fill_pause(samples, future[: following.samples])):
+            self.unsettled_samples += samples
+            return pause
+        return self._made(self._fill(samples, future, offset, hurry), True)
 
     def quiet(self, samples: int, noise_dbov: float | None) -> Block:
-        """Silence or white noise, entered without a click."""
-        audio = np.zeros((samples, self._channels))
-        if noise_dbov is not None:
-            level = 10 ** (min(noise_dbov, _MAX_NOISE_DBOV) / 20)
-            audio += level * self._noise.standard_normal(audio.shape)
-        if self._last is not None:
-            fade = np.linspace(1, 0, round(_FADE_TO_QUIET_S * self._rate), endpoint=False)
-            audio[: len(fade)] += fade[:samples, None] * self._last.audio[-1]
-        block = self._fade_in(self._made(np.clip(audio, -1, 1), False))
+        block = self._fade_in(self._hush(samples, noise_dbov))
         self._last = None
         return block
 
     def correct(self, message: Message, age_samples: int) -> None:
-        """Put a packet that came too late to play in the place of its fill, for later fills."""
         if message.lost is False and age_samples <= _PAST_S * self._rate:
             audio = audio_of(message, self._codec_for(message))[:age_samples]
             self._engine_at_present().correct(audio, age_samples=age_samples)
 
-    def settle(self, pause_samples: int = 0) -> None:
-        """Count the fills so far, less those samples in which the sender had paused."""
-        concealed, self.unsettled_samples = self.unsettled_samples - pause_samples, 0
-        if concealed > 0:
-            self._stats.concealed_samples += concealed
-            self._stats.concealment_events += not self._gap_is_counted
-            self._gap_is_counted = True
-        self._count_fills(counted=not pause_samples)
-
     @cached_property
     def _concealer(self) -> Concealer:
         return new_concealer(self.codec.format, self._settings)
-
-    @cached_property
-    def _noise(self) -> np.random.Generator:
-        return np.random.default_rng(0)
 
     def _codec_for(self, message: Message) -> Codec:
         return self.codec if message.format == self.codec.format else open_codec(message.format)
@@ -137,29 +104,17 @@ class Filler:
             self.codec = open_codec(message.format)
         return Block(message.samples, message.payload, self.codec, message.concealed)
 
-    def _made(self, audio: np.ndarray, concealed: bool) -> Block:
-        block = Block(len(audio), None, self.codec, concealed, audio)
-        self._last = block if concealed else self._last
-        return block
-
     def _remember(self, block: Block) -> Block:
-        unseen = self._unseen
-        unseen.append(block)
-        self._unseen_samples += block.samples
+        self._unseen.add(block, block.samples)
         self._last, self._gap_is_counted = block, False
-        if self._lazy:
-            while self._unseen_samples - unseen[0].samples >= self._most_unseen:
-                self._unseen_samples -= unseen.popleft().samples
-        elif self._unseen_samples >= self._most_unseen:
+        if not self._lazy and self._unseen.samples >= _LESSON_S * self._rate:
             self._engine_at_present()
         return block
 
     def _engine_at_present(self) -> Concealer:
-        if self._unseen:
-            audio = join(self._unseen).audio
-            self._concealer.process(audio[-self._most_unseen :] if self._lazy else audio)
-            self._unseen.clear()
-            self._unseen_samples = 0
+        if self._unseen.samples:
+            audio = join(self._unseen.take()).audio
+            self._concealer.process(audio[-self._past_samples :] if self._lazy else audio)
         return self._concealer
 
     def _fade_in(self, block: Block) -> Block:
@@ -179,13 +134,13 @@ class Filler:
         self._fading_samples = round(_FADE_IN_S * self._rate)
         return out
 
-    def _fill_pause(self, samples: int, after: np.ndarray) -> np.ndarray | None:
+    def _fill_pause(self, samples: int, after: np.ndarray) -> Block | None:
         if self._last is None or self._rate > MAX_SPEECH_RATE_HZ:
             return None
         audio = self._pauses.fill(self._last, samples, after)
-        if audio is not None:
-            self._remember(Block(samples, self.codec.encode(audio), self.codec, True))
-        return audio
+        if audio is None:
+            return None
+        return self._remember(Block(samples, self.codec.encode(audio), self.codec, True, audio))
 
     def _future(self, later: Later) -> np.ndarray:
         """The audio of `later` from its start on, with NaN in its holes."""
@@ -218,21 +173,9 @@ class Filler:
         self._fading_samples = round(_FADE_IN_S * self._rate)
         return out
 
-    def _count_fills(self, counted: bool = True) -> None:
-        before, self._fills = self._fills, self._fills_so_far()
-        if counted:
-            self._stats.model_fills += self._fills[0] - before[0]
-            self._stats.fallback_fills += self._fills[1] - before[1]
-
     def _fills_so_far(self) -> tuple[int, int]:
         engine = self._concealer.stats
         return engine.model_fills, engine.fallback_fills
-
-
-def new_concealer(form: AudioFormat, settings: Settings | None) -> Concealer:
-    concealer = Concealer(form.sample_rate, form.channels, settings=settings)
-    concealer.process(np.zeros((0, form.channels)))  # from here on, fills come in this type
-    return concealer
 
 
 def audio_of(message: Message, codec: Codec) -> np.ndarray:
