@@ -8,6 +8,7 @@ import shutil
 import site
 import subprocess
 import sys
+import sysconfig
 import zlib
 from importlib.util import find_spec
 from pathlib import Path
@@ -40,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
         "install Debian's gstreamer1.0-python3-plugin-loader",
     )
     _require_same_python(loader)
-    trial = [launch, "-q", "fakesrc", "num-buffers=0", "!", "nmfplc", "!", "fakesink"]
+    trial = [launch, "--no-fault", "fakesrc", "num-buffers=0", "!", "nmfplc", "!", "fakesink"]
     _output(trial, variables, "GStreamer's Python cannot load nmf-plc from this environment")
     for name, value in variables.items():
         print(f"export {name}={shlex.quote(value)}")
@@ -74,7 +75,7 @@ def _require_same_python(loader_details: str) -> None:
     """Compiled modules, numpy's and ours, load only in the Python that they were built for."""
     library = re.search(r"/.*gstpython.*", loader_details)
     linked = library and re.search(rb"libpython(3\.\d+)", Path(library[0]).read_bytes())
-    ours = f"{sys.version_info.major}.{sys.version_info.minor}"
+    ours = sysconfig.get_python_version()
     if linked and (theirs := linked[1].decode()) != ours:
         raise InputError(
             f"GStreamer embeds Python {theirs}, and this environment has Python {ours}; "

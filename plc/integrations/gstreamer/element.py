@@ -23,6 +23,7 @@ _CAPS = Gst.Caps.from_string(
     "rate=[8000, 96000], channels=[1, 8]"
 )
 _COUNTERS = ("samples", "concealed_samples", "concealment_events", "model_fills", "fallback_fills")
+_LOOKAHEAD_MS = 40  # bridges two 20 ms packets; more bridges longer gaps, and delays the audio
 _Event = Gst.EventType
 _ENDS_A_HOLE = (_Event.CAPS, _Event.SEGMENT, _Event.SEGMENT_DONE, _Event.STREAM_START, _Event.EOS)
 
@@ -42,11 +43,18 @@ class NmfPlc(Gst.Element):
         Gst.PadTemplate.new("src", Gst.PadDirection.SRC, Gst.PadPresence.ALWAYS, _CAPS),
     )
 
+    def _set_lookahead_ms(self, value: int) -> None:
+        # Not by a notify handler: with PyGObject 3.42, that frees an element that has no bin yet.
+        self._lookahead_ns = value * Gst.MSECOND
+        self.post_message(Gst.Message.new_latency(self))
+
     lookahead_ms = GObject.Property(
+        getter=lambda self: self._lookahead_ns // Gst.MSECOND,
+        setter=_set_lookahead_ms,
         type=int,
         minimum=0,
         maximum=1000,
-        default=40,
+        default=_LOOKAHEAD_MS,
         blurb="How long a gap waits for the audio after it. This adds to the latency",
     )
 
@@ -73,7 +81,7 @@ class NmfPlc(Gst.Element):
         self._track: Track | None = None
         self._earlier: Counter[str] = Counter()  # the counts of the tracks before it
         self._is_live = self._starts_anew = False
-        self.connect("notify::lookahead-ms", _announce_latency)
+        self._lookahead_ns = _LOOKAHEAD_MS * Gst.MSECOND
 
     def do_change_state(self, transition: Gst.StateChange) -> Gst.StateChangeReturn:
         if transition == Gst.StateChange.NULL_TO_READY:
@@ -90,7 +98,7 @@ class NmfPlc(Gst.Element):
         if not self._sink.peer_query(query):
             return False
         self._is_live, least_ns, most_ns = query.parse_latency()
-        own_ns = self.lookahead_ms * Gst.MSECOND
+        own_ns = self._lookahead_ns
         most_ns = most_ns if most_ns == Gst.CLOCK_TIME_NONE else most_ns + own_ns
         query.set_latency(self._is_live, least_ns + own_ns, most_ns)
         return True
@@ -103,7 +111,7 @@ class NmfPlc(Gst.Element):
             if not data or len(data) % (form.channels * np.dtype(form.dtype).itemsize):
                 Gst.warning(f"a buffer of {len(data)} bytes holds no whole samples; it is lost")
                 return Gst.FlowReturn.OK
-            audio = np.frombuffer(data, form.dtype).reshape(-1, form.channels)
+            audio: np.ndarray = np.frombuffer(data, form.dtype).reshape(-1, form.channels)
             start_ns = None if buffer.pts == Gst.CLOCK_TIME_NONE else buffer.pts
             pieces = self._track.receive(start_ns, audio)
             if len(pieces) == 1 and np.array_equal(pieces[0].audio, audio):
@@ -113,7 +121,7 @@ class NmfPlc(Gst.Element):
 
     def _on_event(self, event: Gst.Event) -> bool:
         if not event.type & Gst.EventTypeFlags.SERIALIZED:
-            return self._sink.event_default(self, event)
+            return self._source.push_event(event)
         with self._lock:
             track = self._track
             if track and event.type == _Event.GAP and self._take_gap(track, *event.parse_gap()):
@@ -126,16 +134,16 @@ class NmfPlc(Gst.Element):
                 form = _format_of(event.parse_caps())
                 if track is None or form != track.format:
                     self._begin(form, track.position_ns if track else None)
-            return self._sink.event_default(self, event)
+            return self._source.push_event(event)
 
     def _take_gap(self, track: Track, start_ns: int, duration_ns: int) -> bool:
         end_ns = start_ns if duration_ns == Gst.CLOCK_TIME_NONE else start_ns + duration_ns
         if not track.reaches(end_ns):
             return False
         track.lost_until_ns = max(track.lost_until_ns, end_ns)
-        self._push(track, track.fill_blind(end_ns - self.lookahead_ms * Gst.MSECOND))
-        if self._is_live and self.lookahead_ms:
-            timer = threading.Timer(self.lookahead_ms / 1000, self._give_up, (track, end_ns))
+        self._push(track, track.fill_blind(end_ns - self._lookahead_ns))
+        if self._is_live and self._lookahead_ns:
+            timer = threading.Timer(self._lookahead_ns / Gst.SECOND, self._give_up, (track, end_ns))
             timer.daemon = True
             timer.start()
         return True
@@ -163,10 +171,6 @@ class NmfPlc(Gst.Element):
             if (result := self._source.push(buffer)) != Gst.FlowReturn.OK:
                 return result
         return Gst.FlowReturn.OK
-
-
-def _announce_latency(element: NmfPlc, _: GObject.ParamSpec) -> None:
-    element.post_message(Gst.Message.new_latency(element))
 
 
 def _format_of(caps: Gst.Caps) -> Format:

@@ -53,7 +53,7 @@ class Track:
         return self._heard_until_ns is not None and time_ns - self._heard_until_ns <= MAX_HOLE_NS
 
     def fill_blind(self, until_ns: int) -> list[Piece]:
-        no_future = np.zeros((0, self.format.channels), self.format.dtype)
+        no_future: np.ndarray = np.zeros((0, self.format.channels), self.format.dtype)
         return self._fill(self._hole(until_ns, self._heard_samples), no_future)
 
     def receive(self, start_ns: int | None, audio: np.ndarray) -> list[Piece]:
