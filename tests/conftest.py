@@ -2,6 +2,7 @@
 
 import gc
 import os
+from pathlib import Path
 
 import pytest
 
@@ -28,5 +29,6 @@ def pytest_sessionstart(session):
 
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):
-    """An empty folder to work in."""
+    """An empty folder to work in, from which a child process still finds the project."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).resolve().parent.parent))

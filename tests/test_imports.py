@@ -8,7 +8,7 @@ import pytest
 
 import plc
 from plc.cli.main import COMMANDS
-from tests.support import ROOT, run_plc
+from tests.support import ROOT, need_module, run_plc
 
 # What each part may import, beside itself and plc.errors.
 MAY_IMPORT = {
@@ -68,9 +68,19 @@ def test_demos_use_the_public_interface_alone():
 
 
 def test_the_public_names():
-    names = ["Assembler", "Concealer", "Packet", "Receiver", "Repairer", "Settings"]
-    names += ["conceal", "fit", "inpaint"]
-    assert [getattr(plc, name).__name__ for name in plc.__all__] == names
+    names = "Assembler Concealer ConcealerStats InputError Packet Receiver ReceiverStats Repairer"
+    assert plc.__all__ == f"{names} RepairerStats Settings conceal fit inpaint".split()
+    assert all(callable(getattr(plc, name)) for name in plc.__all__)
+
+
+def test_a_type_checker_knows_the_public_names_and_no_others(tmp_path):
+    need_module("mypy")
+    names = ", ".join(f"plc.{name}" for name in [*plc.__all__, "Concealr"])
+    (tmp_path / "use.py").write_text(f"import plc; print({names})")
+    words = ["-m", "mypy", "--follow-imports=skip", ROOT / "plc/__init__.py", "use.py"]
+    done = subprocess.run([sys.executable, *words], cwd=tmp_path, capture_output=True, text=True)
+    [error] = [line for line in done.stdout.splitlines() if "error:" in line]
+    assert 'no attribute "Concealr"' in error
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -3,6 +3,7 @@
 import inspect
 import json
 import re
+import subprocess
 
 import numpy as np
 import pytest
@@ -12,7 +13,9 @@ import plc
 from plc.cli.main import build_parser, main
 from plc.service.metrics import exposition
 from tests.capture import tap
+from tests.integrations.rig import gst_env
 from tests.proxy import rig
+from tests.support import need_module, need_program
 from transports.codecs import pcm
 from transports.files.gaps import read_gaps
 from transports.zeromq import wire
@@ -72,6 +75,7 @@ COMMANDS["proxy"] = (
     "--max-calls= --expire= --longest-gap-ms= --quality= --stats= --metrics= --quiet "
     "--status-every="
 )
+COMMANDS["gst-env"] = ""
 REQUIRED = {"send": {"--to"}, "relay": {"--from", "--to"}}
 
 RECEIVER_TOTALS = """packets_received packets_lost packets_discarded packets_duplicated
@@ -269,3 +273,36 @@ def test_the_proxys_replies_records_and_metrics(monkeypatch):
 def test_a_file_of_labels_with_channels(tmp_path):
     (tmp_path / "a.txt").write_text(LABELS)
     assert read_gaps(tmp_path / "a.txt", 8000, 8000) == [(800, 960, None), (4000, 4001, 1)]
+
+
+def test_the_exported_types():
+    assert issubclass(plc.InputError, ValueError)
+    assert isinstance(plc.Concealer(8000).stats, plc.ConcealerStats)
+    assert isinstance(plc.Receiver(8000).stats, plc.ReceiverStats)
+    assert isinstance(plc.Assembler(8000).stats, plc.ReceiverStats)
+    assert isinstance(plc.Repairer().stats, plc.RepairerStats)
+
+
+def test_the_released_aiortc_adapter():
+    need_module("aiortc")
+    from plc.integrations.aiortc import repair, stats
+
+    inspect.signature(repair).bind(target=None, wait_ms=60, settings=None)
+    inspect.signature(stats).bind(receiver=None)
+
+
+def test_the_released_pipecat_serializers():
+    need_module("pipecat")
+    from plc.integrations import pipecat
+
+    for provider in ("Twilio", "Telnyx", "Plivo", "Exotel"):
+        assert hasattr(getattr(pipecat, f"{provider}FrameSerializer"), "stats")
+
+
+def test_the_released_element():
+    need_program("gst-inspect-1.0")
+    env = gst_env()
+    said = subprocess.check_output(["gst-inspect-1.0", "nmfplc"], env=env, text=True)
+    names = "lookahead-ms stats samples concealed-samples concealment-events"
+    names += " model-fills fallback-fills"
+    assert not absent(names, re.findall(r"[\w-]+", said))

@@ -1,4 +1,4 @@
-"""Headerless PCM on standard input and output."""
+"""Headerless PCM: cut into whole samples, and carried on standard input and output."""
 
 import os
 import sys
@@ -7,10 +7,30 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
+from transports.codecs import pcm
 from transports.errors import TransportError
+from transports.packet import AudioFormat
 
 # A reader that takes nothing for this long is not waited for at the end.
 _STALLED_S = 1.0
+
+
+class Unpacker:
+    """Turns bytes, cut anywhere, into whole samples."""
+
+    def __init__(self, form: AudioFormat) -> None:
+        self._rest = b""
+        self.sample_bytes = form.channels * pcm.SAMPLE_BYTES[form.encoding]
+
+    def feed(self, data: bytes) -> bytes:
+        data = self._rest + data
+        whole = len(data) - len(data) % self.sample_bytes
+        self._rest = data[whole:]
+        return data[:whole]
+
+    def restart(self) -> None:
+        """Forget a part of a sample, which would shift every byte of the next sender."""
+        self._rest = b""
 
 
 def read_stdin(size_bytes: int) -> Iterator[bytes]:

@@ -3,79 +3,26 @@
 import argparse
 import json
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from plc.cli import options, workers
+from plc.cli.flags.bench import CALL_PATHS, CONCEALERS
 from plc.cli.progress import Progress
 from plc.errors import InputError
+from plc.evaluate import contenders, corpus
+from plc.evaluate.coded import CODINGS
+from plc.evaluate.contenders import Contender
+from plc.evaluate.corpus import Preparation
+from plc.evaluate.report import build_report
+from plc.evaluate.runner import Runner
+from plc.evaluate.suite import SuiteRow
+from plc.evaluate.table import format_report
+from plc.model.samples import MAX_RATE_HZ, MIN_RATE_HZ, whole_number
 from plc.service import signals, terminal
-
-if TYPE_CHECKING:
-    from plc.evaluate.contenders import Contender
-    from plc.evaluate.corpus import Preparation
-    from plc.evaluate.suite import SuiteRow
-
-EXAMPLE = "plc bench clips/ --loss 0.1 --burst 4 --json results.json"
-_CONCEALERS = "silence,repeat,burg,spandsp,opus,opus-deep,plc"
-_CALL_PATHS = "plain,plain-deep,repair,relay"
-_CODECS = ("pcmu", "pcma", "l16", "g722", "opus-silk", "opus-fec", "opus-hybrid", "opus-celt")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("source", type=Path, metavar="SOURCE", help="clean audio: a folder, a clip or a suite file")
-    options.add_loss_options(parser)
-    add("--trace", type=Path, metavar="PATH", help="recorded loss: a trace or a folder of them")
-    options.add_packet_options(parser)
-    add(
-        "--concealers",
-        metavar="LIST",
-        help=f"from {_CONCEALERS} (default: all); plc takes settings, as in plc:quality=low; "
-        f"MODULE:NAME is your own; with --codec, from {_CALL_PATHS}",
-    )
-    add(
-        "--outputs",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="DIR",
-        help="also score the finished files in this folder; may be repeated",
-    )
-    add(
-        "--lookahead-ms",
-        default="0,packet",
-        metavar="LIST",
-        help="look-aheads for plc; 'packet' is one packet (default: 0,packet)",
-    )
-    options.add_metrics_option(parser)
-    add("--libopus", type=Path, metavar="PATH", help="a libopus with deep PLC, for opus-deep")
-    add("--content", choices=("speech", "music"), help="(default: speech up to 16 kHz)")
-    rate = parser.add_mutually_exclusive_group()
-    rate.add_argument("--rate", type=int, metavar="HZ", help="resample the clips first")
-    rate.add_argument("--g711", action="store_true", help="make the clips 8 kHz mu-law first")
-    rate.add_argument("--codec", choices=_CODECS, help="send the clips as calls in this codec")
-    add("--keep-channels", action="store_true", help="do not mix the clips to mono")
-    add("--conditions", metavar="LIST", help="run only these conditions of a suite")
-    add(
-        "--subset",
-        choices=("all", "tuning", "held-out"),
-        default="all",
-        help="every third clip by name is held out (default: all)",
-    )
-    add("--every", type=int, default=1, metavar="N", help="run every Nth clip, for a quick look")
-    workers.add_jobs_option(parser, "compute quality scores")
-    add("--json", metavar="FILE", help="write the results as JSON; - prints that and no table")
+from transports.files.atomic import check_writable, write_text
+from transports.files.audio import refuse_overwrite
 
 
 def run(args: argparse.Namespace) -> int:
-    from plc.evaluate import corpus
-    from plc.evaluate.report import build_report
-    from plc.evaluate.runner import Runner
-    from plc.evaluate.table import format_report
-    from transports.files.atomic import check_writable, write_text
-    from transports.files.audio import refuse_overwrite
-
     recipe, chosen, jobs = _recipe(args), options.chosen_metrics(args), workers.job_count(args)
     if "image" in (chosen or ()) and not args.keep_channels:
         raise InputError("the image metric needs stereo; add --keep-channels")
@@ -108,13 +55,10 @@ def run(args: argparse.Namespace) -> int:
     return 1 if runner.failures else 0
 
 
-def _field(args: argparse.Namespace) -> tuple[list["Contender"], dict[str, str]]:
-    from plc.evaluate import contenders
-    from plc.evaluate.coded import CODINGS
-
+def _field(args: argparse.Namespace) -> tuple[list[Contender], dict[str, str]]:
     words = options.words(args.lookahead_ms, "--lookahead-ms")
     lookaheads = list(dict.fromkeys(map(contenders.parse_lookahead, words)))
-    usual = _CALL_PATHS if args.codec else _CONCEALERS
+    usual = CALL_PATHS if args.codec else CONCEALERS
     if args.codec and not args.codec.startswith("opus"):
         usual = usual.replace("plain-deep,", "")
     names = options.words(usual if args.concealers is None else args.concealers, "--concealers")
@@ -125,11 +69,7 @@ def _field(args: argparse.Namespace) -> tuple[list["Contender"], dict[str, str]]
     return [*field, *map(contenders.outputs_in, args.outputs)], absent
 
 
-def _recipe(args: argparse.Namespace) -> "Preparation":
-    from plc.evaluate.coded import CODINGS
-    from plc.evaluate.corpus import Preparation
-    from plc.model.samples import MAX_RATE_HZ, MIN_RATE_HZ, whole_number
-
+def _recipe(args: argparse.Namespace) -> Preparation:
     loss, burst, seed = options.simulated_loss(args)
     if args.rate is not None:
         whole_number("--rate", args.rate, MIN_RATE_HZ, MAX_RATE_HZ)
@@ -148,11 +88,9 @@ def _recipe(args: argparse.Namespace) -> "Preparation":
 
 
 def _with_loss(
-    entries: list["SuiteRow"], args: argparse.Namespace, recipe: "Preparation"
-) -> list["SuiteRow"]:
+    entries: list[SuiteRow], args: argparse.Namespace, recipe: Preparation
+) -> list[SuiteRow]:
     """A suite or a challenge keeps its own traces unless the options ask for other loss."""
-    from plc.evaluate import corpus
-
     if args.trace:
         return corpus.with_recorded_loss(entries, args.trace)
     if any(entry.trace for entry in entries) and args.loss is args.burst is args.seed is None:
@@ -161,8 +99,8 @@ def _with_loss(
 
 
 def _select(
-    entries: list["SuiteRow"], held_out: set[str], args: argparse.Namespace
-) -> list["SuiteRow"]:
+    entries: list[SuiteRow], held_out: set[str], args: argparse.Namespace
+) -> list[SuiteRow]:
     if args.every < 1:
         raise InputError(f"--every is {args.every}; give 1 or more")
     known = list(dict.fromkeys(entry.condition for entry in entries))

@@ -3,56 +3,23 @@
 import argparse
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 from plc.cli import batch, options, workers
 from plc.errors import InputError
 from plc.service import terminal
+from plc.stream.concealer import MAX_LOOKAHEAD_MS, Concealer
+from plc.stream.settings import Settings
+from transports.files.audio import AudioReader, AudioWriter, check_readable, refuse_overwrite
 from transports.files.layouts import lossy_folder
+from transports.files.traces import fit_trace, read_trace
 
-if TYPE_CHECKING:
-    import numpy as np
-
-    from transports.files.audio import AudioReader
-
-EXAMPLE = "plc conceal lossy.wav mended.wav --trace lost.txt --lookahead-ms 20"
 _NO_TRACE = "plc conceal: found no trace, so packets of digital zero count as lost; see --trace"
 _BLOCK_SAMPLES = 32_768
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("input", type=Path, metavar="IN", help="an audio file, or a folder of them")
-    add("output", type=Path, metavar="OUT", help="the file or folder to write")
-    add(
-        "--trace",
-        type=Path,
-        metavar="PATH",
-        help="one 0 or 1 a packet, 1 for lost, or a folder of such files (default: "
-        "NAME_is_lost.txt or a challenge's traces/; without those, all-zero packets are lost)",
-    )
-    options.add_packet_options(parser)
-    add(
-        "--lookahead-ms",
-        type=float,
-        default=0.0,
-        metavar="N",
-        help="later audio that a fill may use; one packet sounds much better (default: 0)",
-    )
-    add(
-        "--quality",
-        choices=("low", "medium", "high"),
-        default="medium",
-        help="higher costs more CPU (default: medium)",
-    )
-    workers.add_jobs_option(parser, "work on a folder")
-
-
 def run(args: argparse.Namespace) -> int:
-    from plc.stream.concealer import MAX_LOOKAHEAD_MS
-    from transports.files.audio import check_readable
-
     if not 0 <= args.lookahead_ms <= MAX_LOOKAHEAD_MS:
         raise InputError(f"--lookahead-ms is {args.lookahead_ms:g}; give 0 to {MAX_LOOKAHEAD_MS:g}")
     if args.trace and not args.trace.is_dir():
@@ -70,13 +37,6 @@ def run(args: argparse.Namespace) -> int:
 def _conceal(
     args: argparse.Namespace, traced: bool, job: batch.Job, advance: Callable[[float], None]
 ) -> batch.Outcome:
-    import numpy as np
-
-    from plc.stream.concealer import Concealer
-    from plc.stream.settings import Settings
-    from transports.files.audio import AudioReader, AudioWriter, refuse_overwrite
-    from transports.files.traces import fit_trace, read_trace
-
     refuse_overwrite(job.source, job.target)
     with AudioReader(job.source) as reader:
         reader.check_limits()
@@ -113,11 +73,9 @@ def _conceal(
 
 
 def _blocks(
-    reader: "AudioReader", size: int, flags: "np.ndarray | None"
-) -> Iterator[list[tuple["np.ndarray", bool]]]:
+    reader: AudioReader, size: int, flags: np.ndarray | None
+) -> Iterator[list[tuple[np.ndarray, bool]]]:
     """The file's packets with their loss flags, many at a time."""
-    import numpy as np
-
     count = max(1, _BLOCK_SAMPLES // size)
     for first in range(0, -(-reader.samples // size), count):
         audio = reader.read(count * size)

@@ -1,7 +1,7 @@
 """The `plc` command: picks a subcommand, and turns the user's errors into one line.
 
-A subcommand is a module here with `EXAMPLE`, `add_arguments(parser)` and `run(args) -> int`.
-It imports numpy and the engine inside `run`, so that `--help` returns at once.
+A subcommand has `EXAMPLE`, `add_arguments(parser)` and `run(args) -> int`. `--help` must not wait
+for numpy, so the first two are in `flags/NAME.py`, or else `NAME.py` imports numpy inside `run`.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import NoReturn
 
 from plc import __version__
@@ -28,6 +29,7 @@ COMMANDS = {
     "conceal": "conceal the lost packets of a file or folder, as a live stream would",
     "inpaint": "find and repair the dropouts of a recording",
     "bench": "compare quality and CPU with other concealers",
+    "gst-env": "print the shell variables with which GStreamer finds the element nmfplc",
     "keygen": "make a CURVE key pair for ZeroMQ",
 }
 EXAMPLES = """examples:
@@ -39,6 +41,7 @@ EXAMPLES = """examples:
   plc conceal lossy.wav mended.wav --trace lost.txt
   plc inpaint damaged.wav mended.wav --gaps gaps.csv
   plc bench clips/
+  eval "$(plc gst-env)"
   plc keygen server"""
 
 
@@ -65,10 +68,12 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
             name, help=summary, description=summary, formatter_class=layout, allow_abbrev=False
         )
         if name == chosen:
-            module = import_module(f"plc.cli.{name.replace('-', '_')}")
-            command.epilog = f"example:\n  {module.EXAMPLE}"
-            module.add_arguments(command)
-            command.set_defaults(run=module.run)
+            module = name.replace("-", "_")
+            home = "plc.cli.flags" if find_spec(f"plc.cli.flags.{module}") else "plc.cli"
+            flags = import_module(f"{home}.{module}")
+            command.epilog = f"example:\n  {flags.EXAMPLE}"
+            flags.add_arguments(command)
+            command.set_defaults(module=f"plc.cli.{module}")
     return parser
 
 
@@ -88,7 +93,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         notices.setLevel(logging.INFO)
         notices.addHandler(logging.StreamHandler())
     try:
-        return args.run(args)
+        return import_module(args.module).run(args)
     except (InputError, TransportError, OSError) as error:
         terminal.complain(f"plc {args.command}: {error}")
         return 1

@@ -93,3 +93,8 @@ def words(text: str, flag: str) -> list[str]:
     if not found:
         raise InputError(f"{flag} is empty; give values parted by commas")
     return found
+
+
+def add_quality_option(group: "argparse._ActionsContainer") -> None:
+    choices, meaning = ("low", "medium", "high"), "higher costs more CPU (default: medium)"
+    group.add_argument("--quality", choices=choices, default="medium", help=meaning)

@@ -4,59 +4,28 @@ import argparse
 import threading
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING
+from itertools import cycle
 
 from plc.cli import network, options
 from plc.errors import InputError
+from plc.relay.io.audio_input import AudioInput
+from plc.relay.io.conversion import Converter, converted
+from plc.relay.sender import Sender, outgoing_format
+from plc.service.ledger import stream_name
 from plc.service.signals import stop_on_signal
+from plc.service.status import Status
+from transports.endpoint import parse_endpoint
 from transports.errors import TransportError
+from transports.files.atomic import write_text
+from transports.files.traces import read_trace
+from transports.impair import Network, endless_loss
+from transports.rtp.messages import samples_that_fit
+from transports.signalling.sdp import named_payloads
 
-if TYPE_CHECKING:
-    from plc.relay.sender import Sender
-    from plc.service.status import Status
-
-EXAMPLE = "plc send talk.wav --to tcp://127.0.0.1:5555 --loss 0.1"
 _SILENT_WAIT_S = 2.0
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("source", metavar="SOURCE", help="an audio file, - for raw PCM on a pipe, or mic")
-    add("--to", required=True, metavar="ENDPOINT", help="tcp://, ipc:// or rtp://HOST:PORT")
-    add("--to-listen", action="store_true", help="listen at a ZeroMQ --to, and do not connect")
-    options.add_packet_options(parser)
-    add("--stream", type=network.stream_id, metavar="ID", help="id or SSRC (default: random)")
-    add(
-        "--wait",
-        type=float,
-        default=60.0,
-        metavar="SECONDS",
-        help="how long to wait for a ZeroMQ receiver; 0 sends at once (default: 60)",
-    )
-    add("--quiet", action="store_true", help="print only notices and errors")
-    add = parser.add_argument_group("simulated network").add_argument
-    add("--loss", type=float, metavar="P", help="the share of packets to lose (default: 0)")
-    add("--burst", type=float, metavar="N", help="the mean run of losses (default: independent)")
-    add("--trace", metavar="FILE", help="one 0 or 1 a packet, 1 for lost; a short one repeats")
-    add("--flag-loss", action="store_true", help="send a header for each lost packet (ZeroMQ)")
-    add("--jitter-ms", type=float, default=0.0, metavar="N", help="delay each by up to this")
-    add("--reorder", type=float, default=0.0, metavar="P", help="the share to be overtaken")
-    add("--duplicate", type=float, default=0.0, metavar="P", help="the share to come twice")
-    add("--seed", type=int, default=0, metavar="N", help="for all of these (default: 0)")
-    network.add_format_options(parser)
-    network.add_key_options(parser)
-
-
 def run(args: argparse.Namespace) -> int:
-    from plc.relay.io.audio_input import AudioInput
-    from plc.relay.io.conversion import Converter, converted
-    from plc.relay.sender import Sender, outgoing_format
-    from plc.service.status import Status
-    from transports.endpoint import parse_endpoint
-    from transports.impair import Network
-    from transports.rtp.messages import samples_that_fit
-    from transports.signalling.sdp import named_payloads
-
     source, to = parse_endpoint(args.source), parse_endpoint(args.to)
     _check(args, to.kind)
     impairments = Network(
@@ -108,13 +77,8 @@ def _check(args: argparse.Namespace, kind: str) -> None:
 
 
 def _loss(
-    args: argparse.Namespace, samples: int | None, size: int, status: "Status"
+    args: argparse.Namespace, samples: int | None, size: int, status: Status
 ) -> Iterable[bool]:
-    from itertools import cycle
-
-    from transports.files.traces import read_trace
-    from transports.impair import endless_loss
-
     loss, burst, seed = options.simulated_loss(args)
     if not args.trace:
         if args.loss is None and args.burst is not None:
@@ -132,11 +96,8 @@ def _loss(
 
 
 def _get_ready(
-    args: argparse.Namespace, sender: "Sender", rtp: bool, status: "Status", stop: threading.Event
+    args: argparse.Namespace, sender: Sender, rtp: bool, status: Status, stop: threading.Event
 ) -> None:
-    from plc.service.ledger import stream_name
-    from transports.files.atomic import write_text
-
     if args.sdp_out:
         write_text(args.sdp_out, sender.sdp())
     if args.wait and not sender.wait_for_receiver(min(args.wait, _SILENT_WAIT_S), stop):

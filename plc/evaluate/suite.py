@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from transports.errors import TransportError, quoted
-from transports.files import text as texts
-from transports.files.text import Line, line_error
+from transports.files import table
+from transports.files.table import Line, line_error, read_table
+from transports.files.text import read_text
 
 COLUMNS = ("clip", "condition", "packet_size", "trace")
 _MAX_PACKET_SIZE = 19_200
@@ -24,17 +25,8 @@ class SuiteRow:
 
 
 def read_suite(path: Path) -> list[SuiteRow]:
-    lines = texts.content_lines(texts.read_text(path))
-    for index, header in enumerate(lines):
-        delimiter = texts.find_delimiter([header])
-        names = [
-            "_".join(texts.header_words(cell)) for cell in texts.split_cells(header.text, delimiter)
-        ]
-        names = ["packet_size" if name == "packetsize" else name for name in names]
-        if len(set(COLUMNS).intersection(names)) >= 2:
-            rows = [line for line in lines[index + 1 :] if line.text != header.text]
-            break
-    else:
+    header, rows = read_table(read_text(path), lambda above, _: bool(_names(above)))
+    if header is None or not (names := _names(header)):
         raise TransportError(
             f"{path} is neither audio nor a suite; a suite's header names {', '.join(COLUMNS)}"
         )
@@ -43,18 +35,25 @@ def read_suite(path: Path) -> list[SuiteRow]:
             raise line_error(path, header, f"give the header exactly one column named {column!r}")
     if not rows:
         raise TransportError(f"{path} lists no clips; add a row for each below the header")
-    return [_entry(path, row, names, delimiter) for row in rows]
+    return [_entry(path, row, names, table.find_delimiter([header])) for row in rows]
+
+
+def _names(line: Line | None) -> list[str]:
+    """The columns of a suite's header, and none for any other line."""
+    words = table.column_names(line, table.find_delimiter([line])) if line else []
+    names = ["_".join(name).replace("packetsize", "packet_size") for name in words]
+    return names if len(set(COLUMNS).intersection(names)) >= 2 else []
 
 
 def _entry(path: Path, row: Line, names: list[str], delimiter: str) -> SuiteRow:
-    cells = texts.split_cells(row.text, delimiter)
+    cells = table.split_cells(row.text, delimiter)
     if len(cells) > len(names):
         raise line_error(path, row, f"more cells than the header's {len(names)}; quote the names")
     values = dict(zip(names, cells, strict=False))
     for column in COLUMNS:
         if not values.get(column):
             raise line_error(path, row, f"the {column} is missing; fill it in or remove the row")
-    size = texts.parse_number(values["packet_size"])
+    size = table.parse_number(values["packet_size"])
     if size is None or not size.is_integer() or not 8 <= size <= _MAX_PACKET_SIZE:
         problem = f"{quoted(values['packet_size'])} is no packet size; give samples, such as 320"
         raise line_error(path, row, problem)

@@ -12,7 +12,7 @@ from plc.evaluate import metrics
 from plc.evaluate.corpus import Preparation, load_case
 from plc.evaluate.suite import SuiteRow, read_suite
 from tests.evaluate.cases import vowel
-from tests.support import need, need_module, run_plc, shared
+from tests.support import need, need_libopus, need_module, run_plc, shared
 from transports.codecs import pcm
 from transports.errors import TransportError
 
@@ -180,7 +180,7 @@ def test_scores_agree_with_the_independent_ruler(bench, tmp_path):
 
 
 def test_the_music_peers_land_on_their_known_scores(bench):
-    need(ctypes.util.find_library("opus"), "libopus0")
+    need_libopus()
     words = ["--conditions", "random", "--concealers", "burg,opus", "--metrics", "snr"]
     burg, opus = rows(bench(shared("suites/music.tsv"), *words))
     assert burg["scores"]["gap_snr_db"] == pytest.approx(9.1, abs=0.1)

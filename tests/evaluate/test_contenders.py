@@ -15,13 +15,13 @@ from plc.evaluate.metrics import score
 from plc.evaluate.opus import OpusPeer, has_deep_plc
 from plc.evaluate.spandsp import Spandsp, load_spandsp
 from tests.evaluate.cases import vowel
-from tests.support import need
+from tests.support import need, need_libopus
 from transports.codecs.libopus import Libopus
 
 
 @pytest.fixture
 def libopus():
-    need(ctypes.util.find_library("opus"), "libopus0")
+    need_libopus()
     return Libopus()
 
 

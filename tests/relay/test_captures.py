@@ -22,9 +22,8 @@ L16 = ("--payload-type", "98=L16/48000/2")
 
 
 @pytest.fixture(autouse=True)
-def _in_scratch_folder(tmp_path, monkeypatch):
+def _needs(scratch):
     need_module("dpkt")
-    monkeypatch.chdir(tmp_path)
 
 
 def relay(capture, *flags, to="out.wav"):

@@ -1,6 +1,5 @@
 """G.722 and Opus through `plc send` and `plc relay`, with ffmpeg as the other end."""
 
-import ctypes.util
 import subprocess
 import time
 
@@ -24,7 +23,7 @@ from tests.relay.rig import (
     wait_for,
 )
 from tests.relay.virtual import HOME, Bench, datagram, steps
-from tests.support import need, need_program
+from tests.support import need_libopus, need_program
 
 OPUS = ("--payload-type", "111=opus/48000/2")
 CODECS = {"g722": ("g722", 9, 160, 16_000), "opus": ("opus-silk", 111, 960, 48_000)}
@@ -32,9 +31,8 @@ both = pytest.mark.parametrize("codec", CODECS)
 
 
 @pytest.fixture(autouse=True)
-def _in_scratch_folder(tmp_path, monkeypatch):
-    need(ctypes.util.find_library("opus"), "libopus0")
-    monkeypatch.chdir(tmp_path)
+def _needs(scratch):
+    need_libopus()
 
 
 def likeness(heard, rate):

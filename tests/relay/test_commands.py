@@ -37,11 +37,7 @@ from transports.errors import TransportError
 from transports.files.audio import AudioWriter
 from transports.rtp import header
 
-
-@pytest.fixture(autouse=True)
-def _in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+pytestmark = pytest.mark.usefixtures("scratch")
 
 
 def relay_process(*words, **options):

@@ -1,11 +1,9 @@
-"""Real playback and capture through PortAudio, on a private PulseAudio with a null sink."""
+"""Sound devices: a real one, which is a private PulseAudio, and a fake one for exact results."""
 
-import contextlib
-import functools
 import os
 import subprocess
 import tempfile
-import time
+from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,6 +12,7 @@ import pytest
 import soundfile
 
 from plc.relay.io.audio_input import to_messages
+from plc.relay.io.sinks import SpeakerSink
 from tests.relay.rig import (
     Process,
     assert_concealed,
@@ -24,9 +23,10 @@ from tests.relay.rig import (
     send_file,
     wait_for,
 )
+from tests.relay.virtual import Bench, call
 from tests.support import need, need_program, run_plc
 from transports import device
-from transports.codecs import open_codec
+from transports.codecs import open_codec, pcm
 from transports.packet import AudioFormat
 
 RATE = 48_000
@@ -49,35 +49,23 @@ def pulse():
             yield os.environ | ours
 
 
-def with_second_chances(test):
-    """A sound server loses audio when the machine stalls. A fault of ours fails every time."""
-
-    @functools.wraps(test)
-    def tried(*args, **fixtures):
-        for _ in range(3):
-            with contextlib.suppress(AssertionError):
-                return test(*args, **fixtures)
-        return test(*args, **fixtures)
-
-    return tried
+def assert_holds_the_tone(heard):
+    """A sound server loses audio when the machine stalls, so the exact tests use a fake card."""
+    frames = heard[: len(heard) // 4800 * 4800].reshape(-1, 4800)
+    loud = frames[frames.std(axis=1) > 0.1]
+    assert len(loud) >= 5
+    assert np.median(np.abs(np.fft.rfft(loud)).argmax(axis=1)) * RATE / 4800 == 440
 
 
-def sounding(audio):
-    """Without digital silence, which is also what a stall of the sound server puts in."""
-    quiet = audio[:, 0] == 0
-    return audio[~(quiet & (np.roll(quiet, 1) | np.roll(quiet, -1)))]
+@pytest.fixture
+def tone(tmp_path):
+    soundfile.write(
+        tmp_path / "in.wav", 0.3 * np.sin(880 * np.pi * np.arange(2 * RATE) / RATE), RATE
+    )
+    return tmp_path / "in.wav"
 
 
-def padded_clip(path):
-    audio, quiet = chord(1.5, RATE), np.zeros((RATE // 2, 1))
-    audio[audio == 0] = 1 / 32768
-    soundfile.write(path, (np.r_[quiet, audio, quiet] * 32768).astype(np.int16), RATE)
-    return audio
-
-
-@with_second_chances
-def test_the_speaker_plays_the_stream_with_its_gaps_filled(pulse, tmp_path):
-    audio, lost = padded_clip(tmp_path / "in.wav"), np.isin(np.arange(125), (50, 60, 70, 80))
+def test_a_real_speaker_plays_the_stream(pulse, tone, tmp_path):
     record = [need_program("parec"), "-d", "null.monitor", "--channels=1", f"--rate={RATE}"]
     words = ("--from", "tcp://:0", "--to", "speaker", "--device", "pulse", "--delay-ms", 800)
     with (
@@ -85,27 +73,21 @@ def test_the_speaker_plays_the_stream_with_its_gaps_filled(pulse, tmp_path):
         Process(tmp_path / "parec.log", [*record, "--latency-msec=30"], env=pulse, stdout=raw),
         plc_process(tmp_path / "relay.log", "relay", *words, "--once", env=pulse) as relay,
     ):
-        send_file(tmp_path / "in.wav", relay.ready()["from"], 960, lost)
+        send_file(tone, relay.ready()["from"], 960, np.isin(np.arange(100), (50, 60, 70, 80)))
         relay.wait()
-        time.sleep(0.2)
-    heard = sounding(np.fromfile(tmp_path / "heard.raw", "<i2")[:, None] / 32768)
-    assert_concealed(heard, audio, lost[25:100], 960, RATE)
+    assert_holds_the_tone(np.fromfile(tmp_path / "heard.raw", "<i2") / 32768)
     assert relay.events("summary")[0]["totals"]["packets_lost"] == 4
 
 
-@with_second_chances
-def test_the_microphone_is_sent_as_it_is_heard(pulse, tmp_path):
-    audio = padded_clip(tmp_path / "in.wav")
+def test_a_real_microphone_is_sent(pulse, tone, tmp_path):
     with relaying("--from", "tcp://:0", "--to", tmp_path / "out.wav", "--once") as relay:
         words = ("send", "mic", "--device", "pulse", "--to", relay.source_url)
         with plc_process(tmp_path / "send.log", *words, env=pulse) as sender:
             sender.ready()
             wait_for(lambda: relay.report()["totals"]["packets_received"])
-            subprocess.run([need_program("paplay"), tmp_path / "in.wav"], env=pulse, check=True)
-            sent = relay.report()["totals"]["packets_received"]
-            wait_for(lambda: relay.report()["totals"]["packets_received"] > sent + 25)
+            subprocess.run([need_program("paplay"), tone], env=pulse, check=True)
             sender.stop()
-    np.testing.assert_array_equal(sounding(read(tmp_path / "out.wav")), audio)
+    assert_holds_the_tone(read(tmp_path / "out.wav")[:, 0])
 
 
 def test_a_device_that_is_not_there_gets_one_line(pulse):
@@ -123,12 +105,12 @@ def flags(**raised):
 
 @pytest.fixture
 def callback(monkeypatch):
-    """Stands in for PortAudio, which cannot be made to overflow on demand."""
+    """Stands in for PortAudio. The test calls back, at times of its own choosing."""
     opened = {}
 
     def stream(callback, **_):
         opened["callback"] = callback
-        return SimpleNamespace(start=lambda: None, active=True)
+        return SimpleNamespace(start=list, stop=list, close=list, active=True)
 
     fake = SimpleNamespace(query_devices=lambda *_: {}, InputStream=stream, OutputStream=stream)
     monkeypatch.setattr(device, "_sounddevice", lambda: fake)
@@ -138,6 +120,32 @@ def callback(monkeypatch):
         opened["callback"](block, len(block), times, flags(**raised))
 
     return call
+
+
+def test_the_speaker_gets_every_sample_with_the_gaps_filled(callback):
+    lost, dropped, heard = np.isin(np.arange(100), (30, 50, 51, 80)), Counter(), []
+    bench = Bench("--delay-ms", 60, sink=SpeakerSink(None, dropped))
+    sent = call(2, lose=np.flatnonzero(lost))
+    for tick in range(230):
+        bench.run([each for each in sent if round(100 * each[0]) == tick], finish=False)
+        bench.until(tick / 100 + 0.005)
+        if tick >= 3:  # the second packet has opened the device
+            callback(block := np.empty((80, 1), np.float32))
+            heard.append(block)
+    audio = pcm.decode(pcm.encode(chord(2), "pcmu"), "pcmu", 1)
+    heard = np.concatenate(heard)
+    start = np.flatnonzero(heard)[0] // 80 * 80
+    assert_concealed(heard[start:][: len(audio)], audio, lost, 160, 8000)
+    assert not dropped.total()
+
+
+def test_the_microphone_is_sent_exactly_as_it_is_heard(callback):
+    microphone, audio = device.Microphone(8000), chord(0.4)
+    for block in audio.astype(np.float32).reshape(-1, 80, 1):
+        callback(block)
+    blocks = [microphone.read(160) for _ in range(20)]
+    sent = to_messages(blocks, open_codec(AudioFormat(8000, 1, "s16le")), 1)
+    assert b"".join(each.payload for each in sent) == pcm.encode(audio, "s16le")
 
 
 @pytest.mark.parametrize(("clock", "lost_blocks"), [(1, 3), (0, 1)], ids=["timed", "no clock"])

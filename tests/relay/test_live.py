@@ -31,9 +31,7 @@ from transports.zeromq import wire
 ZEROMQ, RTP = ("--from", "tcp://:0"), ("--from", "rtp://:0")
 
 
-@pytest.fixture(autouse=True)
-def _in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("scratch")
 
 
 def flags(count, *lost):

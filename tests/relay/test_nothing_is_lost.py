@@ -14,7 +14,7 @@ import pytest
 
 from plc.cli.main import main
 from tests.relay.rig import Peer, chord, clip, plc_process, read, relaying, send_file, wait_for
-from tests.support import ROOT, need_program
+from tests.support import need_program
 from transports.codecs import pcm
 from transports.rtp import header
 
@@ -23,10 +23,7 @@ AUDIO = pcm.decode(PAYLOAD, "pcmu", 1)
 RECORD = ("--from", "rtp://:0", "--multi", "--to", "call-{stream}.wav")
 
 
-@pytest.fixture(autouse=True)
-def _in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+pytestmark = pytest.mark.usefixtures("scratch")
 
 
 def talk(peer, url, ssrc, packets, payload_type=0):

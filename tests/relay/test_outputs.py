@@ -22,15 +22,10 @@ from tests.relay.rig import (
     send_file,
 )
 from tests.relay.virtual import Bench, call
-from tests.support import ROOT
 from transports.codecs import pcm
 from transports.zeromq import wire
 
-
-@pytest.fixture(autouse=True)
-def _in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+pytestmark = pytest.mark.usefixtures("scratch")
 
 
 def test_without_a_pace_audio_leaves_as_it_comes_and_a_hole_waits_a_tenth_of_a_second():

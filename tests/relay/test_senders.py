@@ -1,6 +1,5 @@
 """Real senders' habits, through the relay's calls on a virtual clock."""
 
-import ctypes.util
 import random
 import struct
 
@@ -9,7 +8,7 @@ import pytest
 
 from tests.relay.rig import chord
 from tests.relay.virtual import HOME, Bench, call, datagram, steps
-from tests.support import need
+from tests.support import need_libopus
 from transports.codecs import pcm
 from transports.rtp import header
 
@@ -236,7 +235,7 @@ def test_a_sender_that_is_ignored_is_mentioned():
 
 
 def test_encrypted_opus_is_refused():
-    need(ctypes.util.find_library("opus"), "libopus0")
+    need_libopus()
     draw, played = random.Random(0), []
     for _ in range(30):
         sent = [(k / 50, datagram(k, k * 960, draw.randbytes(80), 111), HOME) for k in range(50)]

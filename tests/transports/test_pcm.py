@@ -6,7 +6,7 @@ import pytest
 from tests.support import need_program
 from transports.codecs import pcm
 from transports.packet import AudioFormat
-from transports.zeromq.raw_pcm import Unpacker
+from transports.pipe import Unpacker
 
 INTEGERS = [name for name in pcm.SAMPLE_BYTES if not name.startswith("f")]
 EVERY_BYTE = bytes(range(256)) * 3 + np.random.default_rng(0).bytes(2400)

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from transports.errors import TransportError, quoted
-from transports.files import text as texts
-from transports.files import traces
+from transports.files import table, traces
 from transports.files.atomic import PathLike, write_text
-from transports.files.text import Line, line_error
+from transports.files.table import Line, line_error, read_table
+from transports.files.text import read_text
 
 _ROLES = {
     "start": {"start", "begin", "beginning", "from", "onset", "tmin"},
@@ -38,7 +38,7 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _SPACED_DECIMAL_COMMAS = re.compile(r"\s*[\d:]+(,\d+)?,?\s+[\d:]+(,\d+)?(\s.*)?")
 # An end that was rounded to a millisecond may lie this far past the audio's.
 _END_SLACK_S = 0.001
-_HEADER_LINES = 20  # titles and the header lie within this many lines
+_TOP_LETTERS = 20_000  # titles and the header lie within these
 _CHANNEL = re.compile(r"\w+ in channel ([1-9]\d{0,2})")  # a whole label, as we write it
 MAX_LIST_BYTES = 8 * 2**20  # some 300,000 gaps
 _HEADER_ADVICE = "add a header line that names the 'start' and 'end' columns"
@@ -65,13 +65,16 @@ def read_gaps(
 
     Channels count from 0. `packet_size` is for a loss trace, and is 20 ms by default.
     """
-    text = texts.read_text(path)
+    text = read_text(path)
     if not text.strip():  # the labels of a recording without dropouts
         return []
-    top = texts.content_lines(text[:20_000])[:_HEADER_LINES]
-    named, commented = any(_named_layout(line, path) for line in top), []
-    if not named and (comment := texts.commented_header(text)) and _named_layout(comment, path):
-        named, commented = True, [comment]
+    # Audacity puts a label's frequency range on a line that starts with a backslash.
+    text = re.sub(r"(?m)^\\.*", "", text)
+    header, _ = read_table(
+        text[:_TOP_LETTERS],
+        lambda above, line: _starts_with_time(line) or bool(_named_layout(above, path)),
+    )
+    named = _named_layout(header, path)
     if not named and traces.looks_like_trace(text):
         size = packet_size or traces.samples_in(traces.DEFAULT_PACKET_MS, sample_rate)
         flags = traces.fit_trace(traces.parse_trace(text, path), path, samples, sample_rate, size)
@@ -80,7 +83,8 @@ def read_gaps(
         ]
     if len(text) > MAX_LIST_BYTES:
         raise TransportError(f"{path} is over {MAX_LIST_BYTES >> 20} MB, the limit for a gap list")
-    layout, rows = _read_table([*commented, *texts.content_lines(text)], path)
+    layout = named or _Layout()
+    rows = _read_rows(text, header if named else None, layout, path)
     return [
         (*_gap(line, cells, layout, path, sample_rate, samples), _channel(cells))
         for line, cells in rows
@@ -108,19 +112,14 @@ def _channel(cells: list[str]) -> int | None:
     return int(named[1]) - 1 if named else None
 
 
-def _read_table(lines: list[Line], path: PathLike) -> tuple[_Layout, list[tuple[Line, list[str]]]]:
-    # Audacity puts a label's frequency range on a line that starts with a backslash.
-    lines = [line for line in lines if not line.text.startswith("\\")]
-    headers = (i for i, line in enumerate(lines[:_HEADER_LINES]) if _named_layout(line, path))
-    header = next(headers, None)
-    if header is not None and not any(_starts_with_time(line) for line in lines[:header]):
-        layout = _named_layout(lines[header], path)
-        assert layout is not None
-        delimiter = texts.find_delimiter([lines[header]])
-        body = [line for line in lines[header + 1 :] if line.text != lines[header].text]
-        if layout.width == 2 and body:
-            delimiter = _delimiter(body)
+def _read_rows(
+    text: str, header: Line | None, layout: _Layout, path: PathLike
+) -> list[tuple[Line, list[str]]]:
+    if header is not None:
+        body = read_table(text, lambda above, _: above == header).rows
+        delimiter = _delimiter(body) if layout.width == 2 else table.find_delimiter([header])
     else:
+        lines = read_table(text, lambda *_: True).rows
         first = next((i for i, line in enumerate(lines) if _holds_times(line)), None)
         if first is None:
             raise TransportError(
@@ -131,23 +130,23 @@ def _read_table(lines: list[Line], path: PathLike) -> tuple[_Layout, list[tuple[
         # A first row with a slip in it must not pass for a title.
         while first and _is_faulty_row(lines[first - 1], delimiter):
             first -= 1
-        layout, body = _Layout(), lines[first:]
+        body = lines[first:]
     rows = [(line, _cells(line.text, delimiter)) for line in body]
     if layout.width in (None, 2) and len(rows) == 1:
         rows = _unbroken(*rows[0])
     for line, cells in rows:
         _check_width(line, cells, layout, delimiter, path)
     _check_decimal_marks(rows, layout, delimiter, path)
-    return layout, rows
+    return rows
 
 
-def _named_layout(line: Line, path: PathLike) -> _Layout | None:
+def _named_layout(line: Line | None, path: PathLike) -> _Layout | None:
     """The layout that `line` gives, if it is a header with a start and an end or a length."""
-    if len(line.text) > 1000 or _starts_with_time(line):
+    if line is None or len(line.text) > 1000 or _starts_with_time(line):
         return None
-    delimiter = texts.find_delimiter([line])
+    delimiter = table.find_delimiter([line])
     text = re.sub(r"\s+(?=[(\[]|time\b)", "_", line.text) if delimiter == " " else line.text
-    names = [texts.header_words(cell) for cell in texts.split_cells(text, delimiter)]
+    names = table.column_names(line._replace(text=text), delimiter)
     if delimiter == " " and (len(names) > 4 or _holds_times(line)):  # a title, or a row
         return None
     found = {
@@ -194,7 +193,7 @@ def _is_faulty_row(line: Line, delimiter: str) -> bool:
 
 
 def _delimiter(body: list[Line]) -> str:
-    delimiter = texts.find_delimiter(body)
+    delimiter = table.find_delimiter(body)
     spaced = all(_SPACED_DECIMAL_COMMAS.fullmatch(line.text) for line in body)
     return " " if delimiter == "," and spaced else delimiter
 
@@ -202,14 +201,14 @@ def _delimiter(body: list[Line]) -> str:
 def _cells(text: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         text = re.sub(r"(?<=\d)\s+(?=(m?s|samples)\b)", "", text)
-    cells = texts.split_cells(text, delimiter)
+    cells = table.split_cells(text, delimiter)
     return [cell.rstrip(",") for cell in cells] if delimiter == " " else cells
 
 
 def _unbroken(line: Line, cells: list[str]) -> list[tuple[Line, list[str]]]:
     """A row a gap, where one line holds the rising starts and ends of several."""
     parts = _tokens(line) if "." in line.text else cells
-    times = [number for part in parts if (number := texts.parse_number(part)) is not None]
+    times = [number for part in parts if (number := table.parse_number(part)) is not None]
     fractional = any(re.search("[.,]", part) for part in parts)
     pairs = len(times) == len(parts) >= 4 and len(parts) % 2 == 0 and times == sorted(times)
     if pairs and fractional:
@@ -228,7 +227,7 @@ def _check_width(
         doubtful = bool(extra) and (delimiter == "," or _parse_time(extra[0]) is not None)
     else:
         # A number may be a label, but after a whole number it may be the end: "1,0.5,0.6".
-        numbers = [cell for cell in extra[:2] if texts.parse_number(cell) is not None]
+        numbers = [cell for cell in extra[:2] if table.parse_number(cell) is not None]
         whole = cells[0].isdigit() or (delimiter == "," and cells[1].isdigit())
         doubtful = bool(numbers) and numbers[0] == extra[0] and (whole or len(numbers) > 1)
         doubtful = doubtful and not (delimiter == " " and "." in cells[0] and len(extra) > 2)
@@ -273,11 +272,11 @@ def _split_unit(cell: str) -> tuple[str, str]:
 
 def _parse_time(cell: str) -> tuple[float, str | None] | None:
     """The value and any unit of "1.5", "1,5", "20 ms" or "0:01:02.5"."""
-    match = _TIME.fullmatch(texts.plain(cell).strip("\"' ")) if len(cell) < 64 else None
+    match = _TIME.fullmatch(table.plain(cell).strip("\"' ")) if len(cell) < 64 else None
     if not match:
         return None
     hours, minutes, number, unit = match.groups()
-    value = texts.parse_number(number)
+    value = table.parse_number(number)
     if value is None or not math.isfinite(value) or (unit and unit.lower() not in _UNITS):
         return None
     if minutes is None:

@@ -9,9 +9,10 @@ from itertools import islice, pairwise
 import numpy as np
 
 from transports.errors import TransportError, quoted
-from transports.files import text as texts
+from transports.files import table
 from transports.files.atomic import PathLike
-from transports.files.text import Line, line_error
+from transports.files.table import Line, line_error, read_table
+from transports.files.text import read_text
 
 DEFAULT_PACKET_MS = 20.0
 _WORDS = {"true": True, "false": False, "yes": True, "no": False}
@@ -33,7 +34,7 @@ _EMPTY_CELL = '""'
 
 def read_trace(path: PathLike) -> np.ndarray:
     """One boolean a packet, true where it was lost."""
-    return parse_trace(texts.read_text(path), path)
+    return parse_trace(read_text(path), path)
 
 
 def parse_trace(text: str, path: PathLike) -> np.ndarray:
@@ -45,9 +46,7 @@ def parse_trace(text: str, path: PathLike) -> np.ndarray:
             f"{path} has over {MAX_TABLE_LINES:,} lines, and not all are flags; "
             "a trace this long must hold one 0 or 1 a line, and nothing else"
         )
-    lines = texts.content_lines(text)
-    first = _first_row(lines)
-    header, rows = lines[first - 1] if first else texts.commented_header(text), lines[first:]
+    header, rows = read_table(text, _starts_flags)
     if not rows:
         raise TransportError(f"{path} holds no loss flags; give one 0 or 1 a packet, 1 for lost")
     column = _flag_column(header, rows, path)
@@ -66,10 +65,9 @@ def parse_trace(text: str, path: PathLike) -> np.ndarray:
 
 def looks_like_trace(text: str) -> bool:
     """Whether `text` is meant as a trace, though it may have faults."""
-    lines = texts.content_lines(text[:100_000])
-    first = _first_row(lines)
-    rows = [_TOKEN.findall(line.text) for line in lines[first:]]
-    if first and _LOST_NAMES.intersection(texts.header_words(lines[first - 1].text)):
+    header, lines = read_table(text[:100_000], _starts_flags)
+    rows = [_TOKEN.findall(line.text) for line in lines]
+    if _names_flags(header):
         columns = [
             [row[i] for row in rows if i < len(row)] for i in range(len(rows[0]) if rows else 0)
         ]
@@ -77,9 +75,7 @@ def looks_like_trace(text: str) -> bool:
             return True
     tokens = [token for row in rows for token in row]
     if len(tokens) <= 2:
-        return len(tokens) == 1 or (
-            bool(tokens) and len(tokens[0]) > 2 and _is_digits(lines[first:])
-        )
+        return len(tokens) == 1 or (bool(tokens) and len(tokens[0]) > 2 and _is_digits(lines))
     flags = sum(_flag(token) is not None or not token.strip("01") for token in tokens)
     ends_in_flags = all(row and _flag(row[-1]) is not None for row in rows[:-1])
     return flags > 0.9 * len(tokens) or (ends_in_flags and _counts_up([r[0] for r in rows if r]))
@@ -133,7 +129,7 @@ def _fitting_size(count: int, samples: int, sample_rate: int) -> int | None:
 def _flag(cell: str) -> bool | None:
     if _DIGITS.fullmatch(cell.strip("\"'= ")):
         return None
-    number = texts.parse_number(cell)
+    number = table.parse_number(cell)
     if number is None:
         return _WORDS.get(cell.strip("\"'").lower())
     return bool(number) if number in (0, 1) else None
@@ -141,35 +137,32 @@ def _flag(cell: str) -> bool | None:
 
 def _one_flag_a_line(text: str, path: PathLike) -> np.ndarray | None:
     """The usual form, read without keeping an object a line; None for any other."""
-    top = texts.content_lines(text[:_TOP_LETTERS])
-    first = _first_row(top)
-    if first == len(top) or len(top[first].text) > _LONGEST_FLAG:
+    header, top = read_table(text[:_TOP_LETTERS], _starts_flags)
+    if not top or len(top[0].text) > _LONGEST_FLAG:
         return None
     flags = bytearray()
-    for line in islice(io.StringIO(text), top[first].number - 1, None):
+    for line in islice(io.StringIO(text), top[0].number - 1, None):
         if line.strip():
             flag = None if "," in line or len(line) > _LONGEST_FLAG else _flag(line.strip())
             if flag is None:
                 return None
             flags.append(flag)
-    header = top[first - 1] if first else texts.commented_header(text)
-    _flag_column(header, top[first : first + 1], path)  # refuses a header of the opposite sense
+    _flag_column(header, top[:1], path)  # refuses a header of the opposite sense
     return np.frombuffer(flags, dtype=bool)
 
 
-def _first_row(lines: list[Line]) -> int:
-    """Where the flags start, below any titles and header."""
-    for index, line in enumerate(lines):
-        if not _is_heading(line.text):
-            return index
-        # Below a header that names the flags, a line that ends a cell in a flag is a row.
-        above = texts.header_words(lines[index - 1].text) if index else []
-        cells = texts.split_cells(line.text, texts.find_delimiter([line]))
-        spaced = texts.find_delimiter([line]) == " "
-        has_flag = any(_flag(cell) is not None for cell in cells) and (len(cells) < 3 or not spaced)
-        if _LOST_NAMES.intersection(above) and has_flag:
-            return index
-    return len(lines)
+def _names_flags(header: Line | None) -> bool:
+    return header is not None and not _LOST_NAMES.isdisjoint(table.header_words(header.text))
+
+
+def _starts_flags(above: Line | None, line: Line) -> bool:
+    if not _is_heading(line.text):
+        return True
+    # Below a header that names the flags, a line that ends a cell in a flag is a row.
+    delimiter = table.find_delimiter([line])
+    cells = table.split_cells(line.text, delimiter)
+    has_flag = any(_flag(cell) is not None for cell in cells)
+    return _names_flags(above) and has_flag and (len(cells) < 3 or delimiter != " ")
 
 
 def _is_heading(text: str) -> bool:
@@ -192,26 +185,26 @@ def _is_heading(text: str) -> bool:
 
 
 def _counts_up(cells: list[str]) -> bool:
-    numbers = [number for cell in cells if (number := texts.parse_number(cell)) is not None]
+    numbers = [number for cell in cells if (number := table.parse_number(cell)) is not None]
     return len(numbers) == len(cells) > 2 and all(b == a + 1 for a, b in pairwise(numbers))
 
 
 def _flag_column(header: Line | None, rows: list[Line], path: PathLike) -> list[Line] | None:
     """The flags of a table with a row a packet, or None where the file is flags alone."""
-    delimiter = texts.find_delimiter(rows)
-    table = [texts.split_cells(row.text[:_TOP_LETTERS], delimiter) or [""] for row in rows]
-    width = max(map(len, table))
-    names = texts.split_cells(header.text, delimiter) if header else []
+    delimiter = table.find_delimiter(rows)
+    grid = [table.split_cells(row.text[:_TOP_LETTERS], delimiter) or [""] for row in rows]
+    width = max(map(len, grid))
+    names = table.column_names(header, delimiter) if header else []
     if width == 1 and header:
-        names = [header.text]
-    words = [set(texts.header_words(name)) for name in names] if len(names) == width else []
+        names = [table.header_words(header.text)]
+    words = [set(name) for name in names] if len(names) == width else []
     lost = [i for i, name in enumerate(words) if name & _LOST_NAMES]
     if header and not lost and any(name & _RECEIVED_NAMES and len(name) < 4 for name in words):
         problem = f"{quoted(header.text)} suggests that 1 means received; write 1 for lost"
         raise line_error(path, header, f"{problem}, under the header 'lost'")
     if width == 1 or len(rows) == 1:
         return None
-    numbered = _counts_up([cells[0] for cells in table])
+    numbered = _counts_up([cells[0] for cells in grid])
     if len(lost) == 1 and not (numbered and lost == [0]):
         column = lost[0]
     elif numbered and width == 2:
@@ -221,16 +214,16 @@ def _flag_column(header: Line | None, rows: list[Line], path: PathLike) -> list[
     else:
         return None
     if words and not numbered and words[0] & {"packet", "seq", "sequence", "index"} and column:
-        _check_numbering(rows, table, path)
+        _check_numbering(rows, grid, path)
     return [
         Line(row.number, cells[column] if column < len(cells) else "")
-        for row, cells in zip(rows, table, strict=True)
+        for row, cells in zip(rows, grid, strict=True)
     ]
 
 
-def _check_numbering(rows: list[Line], table: list[list[str]], path: PathLike) -> None:
+def _check_numbering(rows: list[Line], grid: list[list[str]], path: PathLike) -> None:
     """A log that skips or reorders packets would shift every later flag."""
-    numbers = [texts.parse_number(cells[0]) for cells in table]
+    numbers = [table.parse_number(cells[0]) for cells in grid]
     for row, (before, after) in zip(rows[1:], pairwise(numbers), strict=True):
         if before is not None and after is not None and (after - before) % 65536 != 1:
             problem = f"packet {after:g} follows packet {before:g}; give every packet, in order"

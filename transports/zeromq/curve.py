@@ -2,6 +2,7 @@
 
 import os
 import re
+import struct
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +14,7 @@ from transports.errors import TransportError
 from transports.files.text import read_text
 
 _KEY_LINE = re.compile(r"""^\s*(public|secret)-key\s*=\s*["']?([^\s"']*)""", re.MULTILINE)
-_Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
+_KEY_LETTERS = 40
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,10 @@ def _read_keys(path: Path, kind: str) -> list[bytes]:
 
 
 def _is_key(text: str) -> bool:
-    digits = [z85.Z85CHARS.find(character) for character in text.encode()]
-    groups = (digits[start : start + 5] for start in range(0, 40, 5))
-    words = (sum(digit * 85**power for power, digit in enumerate(group[::-1])) for group in groups)
-    return bool(_Z85_KEY.fullmatch(text)) and max(words) < 2**32
+    try:
+        return len(text) == _KEY_LETTERS and bool(z85.decode(text))
+    except (KeyError, ValueError, struct.error):
+        return False
 
 
 def _need_curve() -> None:

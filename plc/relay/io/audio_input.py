@@ -13,8 +13,7 @@ from transports.device import Microphone, find_device
 from transports.endpoint import Endpoint
 from transports.files.audio import AudioReader
 from transports.packet import AudioFormat, Message
-from transports.pipe import read_stdin
-from transports.zeromq.raw_pcm import Unpacker
+from transports.pipe import Unpacker, read_stdin
 
 MICROPHONE_FORMAT = AudioFormat(48_000, 1, "s16le")
 # The encoding that keeps every bit of each file subtype. Other subtypes decode to floats.

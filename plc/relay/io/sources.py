@@ -15,10 +15,10 @@ from transports import udp
 from transports.codecs import open_codec
 from transports.endpoint import join_host_port
 from transports.packet import AudioFormat, BadPacket, Message
+from transports.pipe import Unpacker
 from transports.rtp.payloads import with_defaults
 from transports.rtp.senders import Senders
 from transports.zeromq import wire
-from transports.zeromq.raw_pcm import Unpacker
 from transports.zeromq.sockets import Subscriber
 
 _PACKETS_A_SECOND = 50

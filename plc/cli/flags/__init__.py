@@ -1,0 +1,1 @@
+"""The flags of the commands, apart from the running, so that `--help` loads nothing heavy."""
