@@ -77,7 +77,7 @@ def test_a_signal_closes_the_file_whole_and_prints_a_summary(number):
 def test_every_field_of_the_stats_is_documented():
     clip("in.wav", 0.1)
     assert main(["relay", "--from", "in.wav", "--to", "out.wav", "--stats", "stats.json"]) == 0
-    pages = "".join((ROOT / "docs" / name).read_text() for name in ("relay.md", "receiver.md"))
+    pages = (ROOT / "docs/counters.md").read_text()
     assert [name for name in (*stats(), *stats()["streams"][0]) if f"`{name}`" not in pages] == []
 
 
