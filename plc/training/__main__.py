@@ -67,7 +67,7 @@ def main(words: list[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, default=3000, help="of gradient descent, for each")
     parser.add_argument("--out", type=Path, default=perceptron.SHIPPED)
     if parser.parse_args(words).detector:
-        parser.set_defaults(streams=540, steps=25_000, out=evidence.WEIGHTS)
+        parser.set_defaults(streams=700, steps=60_000, out=evidence.WEIGHTS)
     args = parser.parse_args(words)
     try:
         if not args.out.parent.is_dir():

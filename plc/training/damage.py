@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 from numpy.random import Generator
-from scipy.signal import lfilter, resample_poly
+from scipy.signal import butter, lfilter, resample_poly
 
 # The file's suffix, ffmpeg's encoder, and kb/s for one channel at 44.1 kHz and at 16 kHz.
 CODECS = {
@@ -44,6 +44,9 @@ def damage(
     elif kind == "resampled":
         other = 44_100 if rate == 48_000 else 48_000
         x = resample_poly(resample_poly(x, other, rate), rate, other)[: len(x)]
+    elif kind == "filtered":
+        corner_hz = 20 * 6 ** rng.random()
+        x = lfilter(*butter(rng.integers(1, 3), corner_hz, "highpass", fs=rate), x)
     elif kind in CODECS:
         x = _coded(x, rate, kind, quality)
     return to_16_bits(x)

@@ -18,7 +18,7 @@ from plc.training.damage import CODECS, damage, faded_edits, gated_drums, place_
 _TAKE_S = 30
 _SPLICED_FROM, _COARSE_FROM = 0.74, 0.814  # the shares of the takes that come before these kinds
 _EXACT = ("zeros", "dither", "hold")
-_KINDS = (*_EXACT, "resampled", *CODECS, *CODECS)
+_KINDS = (*_EXACT, "resampled", "filtered", *CODECS, *CODECS)
 _HIDDEN, _BATCH = (64, 32), 1024
 
 
@@ -30,7 +30,7 @@ def train(speech: list[Path], music: list[Path], takes: int, steps: int) -> dict
     found = [_examples(files, np.random.default_rng(take), take / takes) for take in range(takes)]
     features, labels = map(np.concatenate, zip(*found, strict=True))
     print(f"{np.nansum(labels[:, 0]):.0f} of {len(labels)} suspects hold a dropout", flush=True)
-    return _fit(features.astype(np.float32), labels.astype(np.float32), steps)
+    return _fit(features, labels, steps)
 
 
 def _tones(samples: int, rate: int, rng: Generator) -> np.ndarray:
@@ -105,7 +105,7 @@ def _examples(
         right |= np.where(stillness > 0, (error <= slack // 2) & (kind in _EXACT), tight)
     # A near miss says nothing on whether there is a dropout, and a natural dip has no true edges.
     labels = [np.where(touches & ~holds, np.nan, holds), np.where(touches, right, np.nan)]
-    return features, np.column_stack(labels)
+    return features.astype(np.float32), np.column_stack(labels).astype(np.float32)
 
 
 def _fit(features: np.ndarray, labels: np.ndarray, steps: int) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ from plc.training.damage import CODECS, faded_edits, gated_drums, to_16_bits
 
 __all__ = ["CODECS", "faded_edits", "gated_drums", "to_16_bits"]
 
-KINDS = ("zeros", "dither", "resampled", *CODECS, "hold", "repeat")
+KINDS = ("zeros", "dither", "resampled", "filtered", *CODECS, "hold", "repeat")
 # Bits a second, and the two tones in Hz.
 MODEMS = {
     "baudot": (45.45, 1400, 1800),

@@ -184,7 +184,7 @@ def test_a_refusal_writes_nothing(words, message, folder, capsys):
 )
 def test_a_doubtful_find_counts_among_sure_ones_of_its_kind(company, believed, monkeypatch):
     sure = [Find(200 * k, 200 * k + 50, 9.0, kind) for k, kind in enumerate(company)]
-    doubtful = [Find(9000, 9050, 1.5, "dip"), Find(9500, 9550, -0.5, "dip")]
+    doubtful = [Find(9000, 9050, 1.0, "dip"), Find(9500, 9550, -0.5, "dip")]
     monkeypatch.setattr(search.channel, "find", lambda *_: sure + doubtful)
     starts = [gap.start for gap in search.dropouts(reader(CLEAN[:, None]), RATE)]
     assert starts[len(sure) :] == [9000] * believed

@@ -93,4 +93,5 @@ def test_the_command_fits_a_detector_that_tells_a_dropout(fitting, tmp_path, mon
     monkeypatch.setattr(evidence, "_weights", lambda: dict(np.load(tmp_path / "weights.npz")))
     audio = voice(16000, 1).astype(float)
     audio[8000:8200] = 0
-    assert [find[:2] for find in channel.find(audio, 16000, 4000, 0)] == [(8000, 8200)]
+    [found] = channel.find(audio, 16000, 4000, 0)
+    assert found[:2] == pytest.approx((8000, 8200), abs=8)  # a dip takes in 0.5 ms more
