@@ -23,5 +23,8 @@ class Recent(OrderedDict[K, V]):
 
     def use(self, key: K, make: Callable[[], V]) -> V:
         """The value of `key`, which is made if there is none."""
-        self.put(key, value := self[key] if key in self else make())
-        return value
+        if key in self:
+            self.move_to_end(key)
+        else:
+            self.put(key, make())
+        return self[key]

@@ -107,7 +107,7 @@ def eventful(draw):
     return sorted((round(at, 6), data) for at, data in sent), lost - missed, copies
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(40, 60))
 def test_all_receivers_count_what_really_happened(seed):
     sent, lost, copies = eventful(random.Random(seed))
     counts = counted(sent)

@@ -11,9 +11,10 @@ import pytest
 from plc.cli.main import main
 from plc.service.notices import Notices
 from tests.proxy.rig import tone
-from tests.relay.rig import Peer, free_port, wait_for
+from tests.relay.rig import Peer, free_port, plc_process, wait_for
 from tests.support import PLC
 from transports.recent import Recent
+from transports.rtp import header
 from transports.signalling.sdp import is_encrypted, media_sections
 
 
@@ -46,6 +47,19 @@ def test_calls_and_stats_outlive_the_terminal(command, stderr, tmp_path):
             child.kill()
             os.close(terminal)
     assert json.loads((tmp_path / "stats").read_text())["totals"]["packets_received"] > 30
+
+
+def test_the_librarys_warning_becomes_one_notice_of_the_proxy(tmp_path):
+    with Peer(free_port()) as server, Peer() as caller:
+        words = ("proxy", "--listen", "rtp://:0", "--to", server.url)
+        with plc_process(tmp_path / "log", *words) as proxy:
+            url = proxy.ready()["from"]
+            for k in range(20):
+                caller.send(header.serialise((9, k, 320 * k, 1, bytes(160), False)), url)
+            wait_for(lambda: len(server.packets) == 20)
+            proxy.stop(signal.SIGINT)
+    [notice] = proxy.events("notice")
+    assert "timestamps run 2 times as fast" in notice["message"]
 
 
 def test_no_escape_in_a_name_reaches_the_terminal(capsys):

@@ -7,7 +7,7 @@ numbers and timestamps decide, and arrival times only hasten a decision:
 |----------------------|-----------------------------------|--------------------------------------|
 | the next             | anything                          | new                                  |
 | a little ahead       | leaves room for those between     | new, after a loss                    |
-| in a hole            | is not far off                    | late                                 |
+| in a hole            | lies as far back                  | late                                 |
 | one that has come    | is the same                       | a copy                               |
 | anything else        |                                   | a suspect, until the next one comes  |
 
@@ -243,10 +243,11 @@ class Reception(Generic[T]):
         index = self.top + step
         if index < self._first.index and self._first.index > 0:  # from before a restart
             return False
-        is_missing = index < self.bottom or bool(self.holes.within(index, index + 1))
-        if index < self.bottom and heard.clock_hz and -step > _FEW_PACKETS:
-            return self._leaves_room(heard, step)
-        return is_missing and (-step <= _NEAR_PACKETS or self._leaves_room(heard, step))
+        if index >= self.bottom and not self.holes.within(index, index + 1):
+            return False
+        behind = self._newest.index - index
+        is_near = behind <= (_FEW_PACKETS if heard.clock_hz else _NEAR_PACKETS)
+        return is_near or self._leaves_room(heard, -behind)
 
     def _leaves_room(self, heard: Heard[T], step: int) -> bool:
         """Whether the timestamp has moved as far as `step` packets take, with any pause."""
