@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 from plc.errors import InputError
 from plc.playout.delay import checked_seconds
@@ -32,6 +33,13 @@ _MAX_WAIT_PACKETS, _REORDERING_PACKETS = 16, 1500
 _SPARE_PACKETS = 3
 _REMEMBERED_REPAIRS = 1024
 _MAX_UNREAD = 64  # more would save little, and delay the repair that has to read them first
+_MAX_UNREAD_BYTES = 1500  # of each, for the same reason
+# A fill's time goes with its samples, over all channels, in the hole and in so much around it.
+# Above this rate each sample costs more too.
+_AROUND_S, _FULL_RATE_HZ = 0.04, 48_000
+# In a proxy, the model fills this many samples for one datagram, which is 80 ms of 48 kHz stereo.
+# More would hold up the other calls, so the rest gets the engine's quick fallback.
+_MOST_WORK = 12_000
 _FIRST_FORMAT = AudioFormat(8000, 1, "pcmu")  # until a stream's audio shows its own
 _sequence_and_ssrc = struct.Struct(">2xH4xI").unpack_from
 _kind_and_timestamp = struct.Struct(">H2xI").unpack_from
@@ -45,6 +53,7 @@ class RepairerStats(ReceptionStats):
     repairs_skipped: int = 0
     codec: str | None = None
     repaired_by_ssrc: dict[int, int] = field(default_factory=dict)
+    unrepaired: dict[str, int] = field(default_factory=dict)
 
 
 class Repairer:
@@ -84,13 +93,15 @@ class Repairer:
             packets_reordered=counted.packets_reordered,
             jitter=counted.jitter,
             repaired_by_ssrc={ssrc: each.repaired for ssrc, each in self._streams.items()},
+            unrepaired=dict(+self._shared.unrepaired),
         )
 
     def feed(self, datagram: bytes, now_s: float, *, hurry: bool = False) -> list[bytes]:
         """The datagrams to send now, in order. `hurry` skips repairs, for a caller who is late."""
         if type(datagram) is not bytes or type(now_s) is not float or not math.isfinite(now_s):
             datagram, now_s = _check_datagram(datagram), check_time(now_s)
-        if len(datagram) >= 12 and (found := _sequence_and_ssrc(datagram)) == self._expected:
+        is_small = 12 <= len(datagram) <= _MAX_UNREAD_BYTES
+        if is_small and (found := _sequence_and_ssrc(datagram)) == self._expected:
             self._expected = (found[0] + 1) & 0xFFFF, found[1]
             self._unread.append((datagram, now_s))
             if len(self._unread) >= _MAX_UNREAD:
@@ -128,6 +139,18 @@ class Repairer:
         stream.leave_holes()
 
 
+class ProxyRepairer(Repairer):
+    """A `Repairer` that shares its thread with other calls, and knows what signalling has said.
+
+    An `encrypted` stream is only counted. `despite_fec` is for a listener that ignores Opus's FEC.
+    """
+
+    def __init__(self, *, encrypted: bool = False, despite_fec: bool = False, **options: Any):
+        super().__init__(**options)
+        shared = self._shared
+        shared.most_work, shared.encrypted, shared.despite_fec = _MOST_WORK, encrypted, despite_fec
+
+
 def _check_datagram(datagram: object) -> bytes:
     if not isinstance(datagram, bytes | bytearray | memoryview):
         raise InputError(f"datagram has type {type(datagram).__name__}; give its bytes")
@@ -143,6 +166,10 @@ class _Shared:
     settings: Settings | None
     stats: RepairerStats = field(default_factory=RepairerStats)
     counted: ReceiverStats = field(default_factory=ReceiverStats)
+    unrepaired: Counter[str] = field(default_factory=Counter)  # packets, by reason
+    most_work: float = math.inf
+    encrypted: bool = False
+    despite_fec: bool = False
 
     @cached_property
     def clocks_hz(self) -> dict[int, int]:
@@ -170,10 +197,12 @@ class _RepairedStream:
         self._last_type = -1
         self._waiting: list[tuple[Entry, int]] = []  # behind an open hole, with payload types
         self._depth = self._reordered_at = 0
+        self._explained_until = -math.inf  # the loss before it has been counted as unreadable
+        self._work = 0.0  # of the fills for the latest datagram
         self._given_up = 0  # packets that were no longer waited for, and have not come since
 
     def read(self, packet: header.RtpPacket, now_s: float) -> None:
-        messages = self._depacketizer.read(packet, now_s)
+        messages = [] if self._shared.encrypted else self._depacketizer.read(packet, now_s)
         message = messages[-1] if messages else self._without_audio(packet, now_s)
         payload_type = self._depacketizer.audio_type
         if message.samples:
@@ -187,7 +216,18 @@ class _RepairedStream:
             if each.recovered:
                 self._place(each, payload_type)
         foreign_hz = 0 if message.samples else self._shared.clocks_hz.get(packet.payload_type, 0)
+        lost = self._shared.counted.packets_lost
         self._place(message, payload_type, foreign_hz if packet.payload else 0)
+        if not message.samples and (reason := self._why_unreadable(packet)):
+            self._shared.unrepaired[reason] += max(self._shared.counted.packets_lost - lost, 0)
+            self._explained_until = self._reception.top
+
+    def _why_unreadable(self, packet: header.RtpPacket) -> str | None:
+        if self._shared.encrypted or self._depacketizer.is_encrypted:
+            return "encryption"
+        kind = self._shared.payloads.get(packet.payload_type)
+        is_audio = kind is None or kind.name not in (EVENT, NOISE, REDUNDANT)
+        return "codec" if is_audio and packet.payload and not (kind and kind.format) else None
 
     def _place(self, message: Message, payload_type: int, foreign_hz: int = 0) -> None:
         top = self._reception.top
@@ -226,6 +266,7 @@ class _RepairedStream:
     def repair(self, hurry: bool) -> list[bytes]:
         """The packets for the holes that have been open for long enough."""
         reception, made, self._recovered = self._reception, self._recovered, []
+        self._work = 0.0
         depth = self._depth * (reception.top - self._reordered_at <= _REORDERING_PACKETS)
         if depth and not self._given_up:
             depth = min(depth + _SPARE_PACKETS, _MAX_WAIT_PACKETS)
@@ -236,11 +277,8 @@ class _RepairedStream:
             missing = [*chain(*reception.holes.within(self._last.sequence + 1, after.sequence))]
             if missing and reception.top - missing[-1] <= depth:
                 break
-            repairs = []
             self._given_up += len(missing)
-            if missing and payload_type == self._last_type and (size := self._lost_size(missing)):
-                self._shared.stats.repairs_skipped += len(missing) * hurry
-                repairs = [] if hurry else self._repair(missing, size)
+            repairs = self._close_hole(missing, payload_type, hurry) if missing else []
             if missing and not repairs and after.position > self._last.end:
                 self._filler.pass_over(after.position - self._last.end, after.message)
             made += repairs
@@ -294,6 +332,30 @@ class _RepairedStream:
         else:
             self._given_up = max(self._given_up - 1, 0)
 
+    def _close_hole(self, missing: list[int], payload_type: int, hurry: bool) -> list[bytes]:
+        """The packets for the hole before the first waiting one. Without any, it counts why."""
+        size = self._lost_size(missing)
+        reason = self._objection(len(missing) * size, payload_type)
+        if reason is None and hurry:
+            self._shared.stats.repairs_skipped += len(missing)
+            reason = "time"
+        repairs = [] if reason else self._repair(missing, size)
+        if not repairs:  # with no other reason, the codec's own concealment does better here
+            count = sum(each > self._explained_until for each in missing)
+            self._shared.unrepaired[reason or "codec"] += count
+        return repairs
+
+    def _objection(self, samples: int, payload_type: int) -> str | None:
+        shared, after = self._shared, self._waiting[0][0].message
+        if payload_type != self._last_type:
+            return "codec"
+        if not samples:
+            return "timestamps"
+        if samples > shared.longest_gap_s * after.format.sample_rate + 0.5:
+            return "length"
+        objection = self._filler.objection(after)
+        return None if objection == "fec" and shared.despite_fec else objection
+
     def _lost_size(self, missing: list[int]) -> int:
         """The length of each of these, if the timestamps show them to be plain audio; else 0."""
         assert self._last is not None
@@ -302,8 +364,7 @@ class _RepairedStream:
         size = min(before.samples, after.samples, key=lambda each: abs(gap - packets * each))
         fits = before.samples and after.samples and abs(gap - packets * size) <= size / 2
         ends_a_pause = after.starts and not before.starts
-        too_long = packets * size > self._shared.longest_gap_s * after.format.sample_rate + 0.5
-        return size if fits and not (ends_a_pause or too_long) else 0
+        return size if fits and not ends_a_pause else 0
 
     def _repair(self, missing: list[int], size: int) -> list[bytes]:
         assert self._last is not None
@@ -311,7 +372,11 @@ class _RepairedStream:
         before, made = last.message, []
         later = [(entry.position - first.position, entry.message) for entry, _ in self._waiting]
         heard = [each for each in later if each[1].samples]
-        for k, payload in enumerate(self._filler.stand_ins([size] * len(missing), heard)):
+        rate, channels, _ = before.format
+        samples = channels * (size * len(missing) + _AROUND_S * rate)
+        self._work += samples * max(1, rate / _FULL_RATE_HZ)
+        is_heavy = self._work > self._shared.most_work
+        for k, payload in enumerate(self._filler.stand_ins([size] * len(missing), heard, is_heavy)):
             sequence = before.sequence + missing[k] - last.sequence
             timestamp = before.timestamp + round((before.samples + k * size) * ratio)
             made.append(self._make(before, sequence, timestamp, payload))

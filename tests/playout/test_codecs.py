@@ -14,6 +14,7 @@ import plc
 from plc.evaluate.case import Case
 from plc.evaluate.coded import CODINGS, Phone, Relayed, Repaired, payloads_of
 from plc.evaluate.metrics import score
+from plc.playout.repairer import ProxyRepairer
 from tests.playout.network import rms
 from tests.playout.voices import LOST, case_of, voice
 from tests.support import need_libopus, need_module, need_program, shared
@@ -98,8 +99,16 @@ def test_the_proxy_leaves_a_hole_that_the_phone_fills_better(name):
     payloads = payloads_of(case, coding)
     out, stats = repaired(datagrams(payloads), (10, 14))
     assert len(out) == 78 and (stats.packets_lost, stats.packets_repaired) == (2, 0)
+    assert stats.unrepaired == {"fec" if name == "opus-fec" else "codec": 2}
     # The relay does as that phone does.
     np.testing.assert_array_equal(Relayed(coding, case).run(), Phone(coding, case).run())
+
+
+def test_for_a_listener_that_ignores_fec_the_hole_is_repaired():
+    sent = datagrams(payloads_of(case_of("opus-fec", np.zeros(80, bool)), CODINGS["opus-fec"]))
+    repairer = ProxyRepairer(payload_types={111: "opus/48000/2"}, despite_fec=True)
+    outs = [repairer.feed(each, k / 50) for k, each in enumerate(sent) if k not in (10, 20)]
+    assert [header.parse(each).sequence for out in outs for each in out] == list(range(80))
 
 
 @pytest.mark.parametrize("channels", [1, 2])

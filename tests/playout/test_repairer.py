@@ -10,7 +10,7 @@ import pytest
 
 import plc
 from plc.errors import InputError
-from plc.playout.repairer import _RepairedStream
+from plc.playout.repairer import ProxyRepairer, _RepairedStream
 from tests.playout.network import rms, vowel
 from transports.codecs import pcm
 from transports.rtp import header
@@ -127,6 +127,51 @@ KEY, NOISE = {"payload": b"\1\x0a\0\xa0", "kind": 101}, {"payload": b"\x40", "ki
 )
 def test_only_lost_audio_is_made(datagrams, made):
     assert made_among(datagrams) == made
+
+
+def with_a_hole(make, lost=(20, 21)):
+    return [make(k) for k in range(40) if k not in lost]
+
+
+@pytest.mark.parametrize(
+    ("datagrams", "options", "reason"),
+    [
+        (with_a_hole(lambda k: packet(k, 160 * k, bytes(33), 3)), {}, "codec"),
+        (with_a_hole(lambda k: packet(k, 160 * k, bytes(33), 99)), {}, "codec"),
+        (with_a_hole(lambda k: packet(k, 160 * k, kind=8 * (k > 20))), {}, "codec"),
+        (with_a_hole(lambda k: packet(k, 160 * k, kind=3 * (18 < k < 25))), {}, "codec"),
+        (
+            with_a_hole(lambda k: packet(k, 160 * k, random.Random(k).randbytes(170))),
+            {},
+            "encryption",
+        ),
+        (
+            with_a_hole(lambda k: packet(k, 160 * k, random.Random(k).randbytes(160))),
+            {},
+            "encryption",
+        ),
+        (with_a_hole(lambda k: packet(k, 160 * k)), {"encrypted": True}, "encryption"),
+        (with_a_hole(lambda k: packet(k, 160 * k)), {"longest_gap_ms": 20}, "length"),
+        (with_a_hole(lambda k: packet(k, 160 * k + 800 * (k > 20))), {}, "timestamps"),
+        (with_a_hole(lambda k: packet(k, 160 * k)), {}, "time"),
+    ],
+)
+def test_a_hole_that_is_left_is_counted_with_its_reason(datagrams, options, reason):
+    repairer = ProxyRepairer(**options)
+    for step, data in enumerate(datagrams):
+        assert repairer.feed(data, step / 50, hurry=reason == "time") == [data]
+    assert (repairer.stats.packets_lost, repairer.stats.unrepaired) == (2, {reason: 2})
+
+
+@pytest.mark.parametrize(("channels", "fills"), [(2, (1, 0)), (8, (0, 1))])
+def test_in_a_proxy_a_hole_too_large_for_the_model_gets_the_fallback(channels, fills):
+    repairer = ProxyRepairer(payload_types={96: f"L16/48000/{channels}"})
+    audio = np.tile(0.3 * np.sin(np.arange(960 * 40) / 30)[:, None], channels).reshape(40, 960, -1)
+    sent = [packet(k, 960 * k, pcm.encode(each, "s16be"), 96) for k, each in enumerate(audio)]
+    made, _ = feed(repairer, sent, [*range(30), 31])[-1]
+    assert rms(pcm.decode(made[12:], "s16be", channels) - audio[30]) < 0.5 * rms(audio[30])
+    [stream] = repairer._streams.values()
+    assert stream._filler._fills_so_far() == fills
 
 
 def test_the_longest_gap_is_the_callers():

@@ -38,11 +38,12 @@ class CodedFiller(Filler):
     def hear(self, message: Message) -> None:
         self._mender.hear(message.payload or b"", message.samples)
 
-    def stand_ins(self, sizes: Sequence[int], later: Later) -> list[bytes]:
-        payloads = _unbroken(later)
-        if self.codec.repeated_samples(payloads[0]):  # the sender's own copy beats any fill
-            return []
-        return self._mender.mend(sizes, payloads, repeated=False, hurry=False)
+    def objection(self, after: Message) -> str | None:
+        """The sender's own copy beats any fill."""
+        return "fec" if self.codec.repeated_samples(after.payload or b"") else None
+
+    def stand_ins(self, sizes: Sequence[int], later: Later, hurry: bool = False) -> list[bytes]:
+        return self._mender.mend(sizes, _unbroken(later), repeated=False, hurry=hurry)
 
     def pass_over(self, samples: int, after: Message) -> None:
         repeated = min(self.codec.repeated_samples(after.payload), samples) if after.payload else 0

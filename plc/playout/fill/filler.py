@@ -42,7 +42,11 @@ class Filler(ABC):
         """Take note of a packet whose audio is not wanted here."""
 
     @abstractmethod
-    def stand_ins(self, sizes: Sequence[int], later: Later) -> list[bytes]:
+    def objection(self, after: Message) -> str | None:
+        """Why the hole before `after` is better left: "encryption", "fec", or None."""
+
+    @abstractmethod
+    def stand_ins(self, sizes: Sequence[int], later: Later, hurry: bool = False) -> list[bytes]:
         """Payloads for lost packets of these lengths; none if the far end does better alone."""
 
     def pass_over(self, samples: int, after: Message) -> None:  # noqa: B027

@@ -14,10 +14,13 @@ class History(Generic[T]):
         self._items: deque[tuple[T, int]] = deque()
 
     def add(self, item: T, samples: int) -> None:
-        items = self._items
-        items.append((item, samples))
+        self._items.append((item, samples))
         self.samples += samples
-        while self.samples - items[0][1] >= self._most_samples:
+        self.cut_to(self._most_samples)
+
+    def cut_to(self, samples: float) -> None:
+        items = self._items
+        while items and self.samples - items[0][1] >= samples:
             self.samples -= items.popleft()[1]
 
     def take(self) -> list[T]:

@@ -24,6 +24,7 @@ from transports.packet import AudioFormat, Message
 MAX_SPEECH_RATE_HZ = 16_000
 # What a lazy filler keeps of the past. Shorter is cheaper, but no longer tells music from speech.
 _PAST_S = 0.5
+_HURRIED_PAST_S = 0.06  # enough for the fallback, which repeats a pitch period
 # A filler that keeps up shows the engine this much at once, since each call has a fixed cost.
 _LESSON_S = 0.01
 # The engine may fade from a fill into this much of the audio after it.
@@ -49,14 +50,18 @@ class PcmFiller(Filler):
     def hear(self, message: Message) -> None:
         self._remember(self._block_of(message))
 
-    def stand_ins(self, sizes: Sequence[int], later: Later) -> list[bytes]:
-        if looks_random(later[0][1].payload or b""):  # SRTP with no tag keeps to its timestamps
-            return []
+    def objection(self, after: Message) -> str | None:
+        """SRTP with no tag keeps to its timestamps, so only its bytes give it away."""
+        return "encryption" if looks_random(after.payload or b"") else None
+
+    def stand_ins(self, sizes: Sequence[int], later: Later, hurry: bool = False) -> list[bytes]:
+        if hurry:
+            self._unseen.cut_to(_HURRIED_PAST_S * self._rate)
         samples, future = sum(sizes), self._future(later)
         if pause := self._fill_pause(samples, future[: later[0][1].samples]):
             audio = pause.audio
         else:
-            audio = self._fill(samples, future, later[0][0], False)
+            audio = self._fill(samples, future, later[0][0], hurry)
         stops = accumulate(sizes)
         return [
             self.codec.encode(audio[stop - size : stop])
