@@ -8,6 +8,7 @@ from plc.capture import page
 from plc.capture.grouping import CapturedCall
 from plc.capture.recording import write_call
 from plc.capture.survey import Record, listing
+from plc.capture.track import Played
 from plc.errors import InputError
 from transports.errors import TransportError
 from transports.files.atomic import write_text
@@ -33,26 +34,40 @@ def write_folder(
 
     `advance` hears of the packets that are done.
     """
-    failures, undecoded = 0, []
+    failures, undecoded, rows, sections = 0, [], [], []
     for number, (call, record) in enumerate(zip(calls, report["calls"], strict=True), 1):
-        file = file_name(number, record)
-        if not any(stream.has_audio for stream in call.streams):
+        played = [Played() for _ in call.streams]
+        if any(stream.has_audio for stream in call.streams):
+            try:
+                played = _write(call, record, folder / file_name(number, record), advance)
+            except (InputError, TransportError) as error:
+                report["notices"].append(f"call {number} has no recording: {error}")
+                failures += 1
+        else:
             undecoded.append(str(number))
             advance(call.packets)
-            continue
-        try:
-            counters = write_call(call, folder / file, advance)
-        except (InputError, TransportError) as error:
-            report["notices"].append(f"call {number} has no recording: {error}")
-            failures += 1
-            continue
-        record["file"] = file
-        for stream, stats in zip(record["streams"], counters, strict=True):
-            stream["concealed_samples"] = stats.concealed_samples
-            stream["packets_discarded"] += stats.packets_discarded
+        rows.append(page.row(number, record, call))
+        sections.append(page.section(number, record, call, played))
     if undecoded:
         report["notices"].append(
             f"these calls have no audio that can be decoded, so no recording: {listing(undecoded)}"
         )
-    write_text(folder / PAGE, page.render(name, report, calls))
+    write_text(folder / PAGE, page.render(name, report, rows, sections))
     return failures
+
+
+def _write(
+    call: CapturedCall, record: Record, path: Path, advance: Callable[[float], None]
+) -> list[Played]:
+    every = write_call(call, path, advance)
+    record["file"] = path.name
+    for stream, played in zip(record["streams"], every, strict=True):
+        stream["concealed_samples"] = played.stats.concealed_samples
+        stream["packets_discarded"] += played.stats.packets_discarded
+    return every
+
+
+def left_over(folder: Path, report: Record) -> list[str]:
+    """The recordings in `folder` that are not of `report`. Their names stay out of the page."""
+    found = {path.name for path in folder.glob("call-[0-9][0-9][0-9]*.wav")}
+    return sorted(found - {call["file"] for call in report["calls"]})

@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from plc.capture.grouping import CapturedCall
-from plc.capture.track import Piece, pieces
+from plc.capture.track import Piece, Played, pieces
 from plc.errors import InputError
-from plc.playout.stats import ReceiverStats
 from plc.relay.io.conversion import Converter
 from transports.files.writer import AudioWriter
 from transports.packet import AudioFormat
@@ -20,10 +19,8 @@ _MAX_WAV_BYTES = 2**32 - 2**16
 _Placed = tuple[int, np.ndarray]  # the position of the first sample, and the samples
 
 
-def write_call(
-    call: CapturedCall, path: Path, advance: Callable[[float], None]
-) -> list[ReceiverStats]:
-    """Returns each stream's counters. `advance` hears of the packets that are done."""
+def write_call(call: CapturedCall, path: Path, advance: Callable[[float], None]) -> list[Played]:
+    """Returns what became of each stream. `advance` hears of the packets that are done."""
     formats = [form for stream in call.streams if stream.has_audio for form in stream.formats]
     rate, channels = max(form.sample_rate for form in formats), call.channels()
     bits = 24 if any(form.encoding == "s24be" for form in formats) else 16
@@ -33,10 +30,10 @@ def write_call(
             f"it lasts {duration_s / 3600:.1f} hours, which is more than a WAV holds; "
             "split the capture with `editcap -i`"
         )
-    counters = [ReceiverStats() for _ in call.streams]
+    every = [Played() for _ in call.streams]
     tracks = [
-        _Track(pieces(stream, stats), channel)
-        for stream, stats, channel in zip(call.streams, counters, channels, strict=True)
+        _Track(pieces(stream, played), channel, played.starts_s)
+        for stream, played, channel in zip(call.streams, every, channels, strict=True)
         if stream.has_audio
     ]
     origin_s = min([call.first_s, *(track.start_s for track in tracks)])
@@ -51,12 +48,12 @@ def write_call(
             writer.write(window if any(track.has_more for track in tracks) else window[:stop])
             advance(min(packets_a_window, packets_left))
             packets_left = max(packets_left - packets_a_window, 0)
-    return counters
+    return every
 
 
 class _Track:
-    def __init__(self, pieces: Iterator[Piece], channel: int) -> None:
-        self._pieces, self._channel = pieces, channel
+    def __init__(self, pieces: Iterator[Piece], channel: int, starts_s: list[float]) -> None:
+        self._pieces, self._channel, self._starts_s = pieces, channel, starts_s
         self._first = next(pieces, None)
         self._next: _Placed | None = None
 
@@ -70,7 +67,8 @@ class _Track:
 
     def place(self, origin_s: float, rate: int) -> None:
         if self._first is not None:
-            self._placed = _placed(chain([self._first], self._pieces), origin_s, rate)
+            every = chain([self._first], self._pieces)
+            self._placed = _placed(every, origin_s, rate, self._starts_s)
             self._next = next(self._placed, None)
 
     def add_to(self, window: np.ndarray, start: int) -> int:
@@ -85,12 +83,15 @@ class _Track:
         return stop
 
 
-def _placed(pieces: Iterator[Piece], origin_s: float, rate: int) -> Iterator[_Placed]:
+def _placed(
+    pieces: Iterator[Piece], origin_s: float, rate: int, starts_s: list[float]
+) -> Iterator[_Placed]:
     """A stretch that would overlap the one before it waits for its end, so no audio is covered."""
     position = 0
     for audio, start_s in _at_rate(pieces, rate):
         if start_s is not None:
             position = max(position, round((start_s - origin_s) * rate))
+            starts_s.append(position / rate)
         yield position, audio
         position += len(audio)
 

@@ -4,6 +4,7 @@ The sender's timestamps place the packets within a stretch, so jitter leaves no 
 place each stretch. A new one begins where the timestamps stop following the clock, as after a hold.
 """
 
+from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import groupby, pairwise
@@ -13,7 +14,7 @@ import numpy as np
 
 from plc.capture.spool import NOT_KEPT
 from plc.capture.stream import CapturedStream
-from plc.playout.block import join
+from plc.playout.block import Block, join
 from plc.playout.buffer import BUFFERING, JitterBuffer
 from plc.playout.stats import ReceiverStats
 from plc.relay.io.conversion import remix
@@ -35,7 +36,36 @@ _PIECE_S, _MAX_PACKET_S = 1.0, 0.2
 Piece = tuple[np.ndarray, int, float | None]
 
 
-def pieces(stream: CapturedStream, stats: ReceiverStats) -> Iterator[Piece]:
+class Played:
+    """What became of a stream's packets: their counters, and their places in the recording."""
+
+    def __init__(self) -> None:
+        self.stats = ReceiverStats()
+        self.starts_s: list[float] = []  # of each stretch, which the recording decides
+        self._marks = array("d")  # a packet's number, its stretch, and its time within that
+        self._stretch, self._samples = -1, 0
+
+    def render(self, buffer: JitterBuffer) -> Block:
+        if buffer.activity is BUFFERING:
+            buffer.start()
+            self._stretch, self._samples = self._stretch + 1, 0
+        if buffer.is_ready() and (head := buffer.head) and not head.message.recovered:
+            self._marks.extend((head.message.sequence, self._stretch, self._samples / buffer.rate))
+        block = buffer.render(0.0, False)
+        self._samples += block.samples
+        return block
+
+    def times_s(self, indices: np.ndarray) -> np.ndarray:
+        """For the stream's packets of these `indices`. It is NaN for one that was not played."""
+        numbers, stretches, within_s = np.reshape(self._marks, (-1, 3)).T
+        played = indices[0] + np.cumsum(np.diff(numbers, prepend=indices[0]) % 2**16)
+        times_s = np.full(len(indices), np.nan)
+        rows = np.searchsorted(indices[:-1], played)
+        times_s[rows] = np.array(self.starts_s)[stretches.astype(int)] + within_s
+        return times_s
+
+
+def pieces(stream: CapturedStream, played: Played) -> Iterator[Piece]:
     """The stream's audio in order, a second or so at a time."""
     assert stream.log is not None
     records = stream.records()
@@ -45,7 +75,7 @@ def pieces(stream: CapturedStream, stats: ReceiverStats) -> Iterator[Piece]:
         packets = zip(stream.log.packets(records[start:stop]), map(float, times_s), strict=True)
         messages = (message for timed in packets for message in reader.read(*timed))
         for _, alike in groupby(messages, attrgetter("format.lineage")):
-            yield from _play(alike, stats)
+            yield from _play(alike, played)
 
 
 def _stretches(
@@ -92,32 +122,30 @@ def _clocks_hz(numbers: np.ndarray, stream: CapturedStream) -> np.ndarray:
     return np.where(is_noise, clocks_hz[latest_audio], clocks_hz)
 
 
-def _play(messages: Iterable[Message], stats: ReceiverStats) -> Iterator[Piece]:
+def _play(messages: Iterable[Message], played: Played) -> Iterator[Piece]:
     buffer, start_s = None, None
     for message in messages:
         if buffer is None:
             if not message.samples:
                 continue
-            buffer = JitterBuffer(message.format, None, stats, lambda _: None)
+            buffer = JitterBuffer(message.format, None, played.stats, lambda _: None)
             start_s = message.arrival_s
         buffer.push(message)
         if buffer.buffered_samples >= _BUFFERED_S * buffer.rate or buffer.half_full:
             while buffer.buffered_samples > _BUFFERED_S / 2 * buffer.rate or buffer.half_full:
-                yield _render(buffer, _BUFFERED_S / 2), buffer.rate, start_s
+                yield _render(buffer, played, _BUFFERED_S / 2), buffer.rate, start_s
                 start_s = None
     if buffer is not None:
         buffer.close()
         while buffer.head is not None:
-            yield _render(buffer, 0), buffer.rate, start_s
+            yield _render(buffer, played, 0), buffer.rate, start_s
             start_s = None
 
 
-def _render(buffer: JitterBuffer, kept_s: float) -> np.ndarray:
-    if buffer.activity is BUFFERING:
-        buffer.start()
-    blocks = [buffer.render(0.0, False)]
+def _render(buffer: JitterBuffer, played: Played, kept_s: float) -> np.ndarray:
+    blocks = [played.render(buffer)]
     stop, kept = buffer.cursor + _PIECE_S * buffer.rate, kept_s * buffer.rate
     while buffer.cursor < stop and buffer.buffered_samples > kept:
-        blocks.append(buffer.render(0.0, False))
+        blocks.append(played.render(buffer))
     blocks = [block for block in blocks if block.samples]
     return remix(join(blocks).audio, 1)[:, 0] if blocks else np.zeros(0)

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from plc.capture import table
     from plc.capture.spool import Spool
-    from plc.capture.survey import PASSES, Survey
+    from plc.capture.survey import PASSES, Survey, listing
     from transports.files.atomic import check_writable, write_text
     from transports.files.paths import check_readable
     from transports.signalling.sdp import named_payloads
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
         spool = None
         if out:
             # This loads the engine, which the table does not need.
-            from plc.capture.folder import PAGE, file_name, write_folder
+            from plc.capture.folder import PAGE, file_name, left_over, write_folder
 
             _make_folder(out, stack)
             _check_outputs(args, [out / PAGE])
@@ -67,6 +67,11 @@ def run(args: argparse.Namespace) -> int:
     if out:
         written = sum(call["file"] is not None for call in report["calls"])
         terminal.complain(f"wrote {written} recording(s) and {out / PAGE}")
+        if others := left_over(out, report):
+            terminal.complain(
+                f"{out} also holds {len(others)} recording(s) from an earlier run, which may be of "
+                f"another capture; remove them before you send the folder: {listing(others)}"
+            )
     return 1 if failures else 0
 
 
