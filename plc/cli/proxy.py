@@ -64,6 +64,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="end a call that is silent for this long (default: 60)",
     )
     add(
+        "--delete-delay",
+        type=float,
+        default=30.0,
+        metavar="SECONDS",
+        help="forward for this long after a delete, in case the call goes on (default: 30)",
+    )
+    add(
         "--longest-gap-ms",
         type=float,
         default=80.0,
@@ -103,6 +110,8 @@ def make_config(args: argparse.Namespace) -> "ProxyConfig":
         raise InputError("--interface and --advertise go with --control; leave them out")
     if args.max_calls < 1:
         raise InputError(f"--max-calls is {args.max_calls}; give 1 or more")
+    if not 0 <= args.delete_delay <= 3600:
+        raise InputError(f"--delete-delay is {args.delete_delay:g}; give 0 to 3600 seconds")
     listen = _endpoint(args.listen, "--listen", "rtp")
     return ProxyConfig(
         control=_endpoint(args.control, "--control", "udp"),
@@ -113,6 +122,7 @@ def make_config(args: argparse.Namespace) -> "ProxyConfig":
         ports=args.ports,
         max_calls=args.max_calls,
         expire_s=args.expire,
+        delete_delay_s=args.delete_delay,
         longest_gap_ms=args.longest_gap_ms,
         settings=Settings(quality=args.quality),
     )

@@ -27,5 +27,6 @@ class ProxyConfig:
     ports: range = range(30_000, 40_000)
     max_calls: int = 500
     expire_s: float = 60.0
+    delete_delay_s: float = 30.0
     longest_gap_ms: float = 80.0
     settings: Settings = field(default_factory=Settings)

@@ -1,22 +1,26 @@
 """One phone's side of one media stream: its ports, and the repair of what it sends."""
 
+import math
 import socket
 from collections import Counter
+from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
-from plc.playout.repairer import Repairer, RepairerStats
+from plc.playout.repairer import ProxyRepairer, RepairerStats
 from plc.proxy.config import ProxyConfig
-from plc.proxy.latch import Latch
+from plc.proxy.latch import Latch, is_rtp
 from plc.proxy.loop import Loop
-from plc.proxy.ports import PortPair
+from plc.proxy.ports import PortPair, Ports
 from transports.endpoint import join_host_port
 from transports.packet import Address
 from transports.rtp.header import MAX_DATAGRAM_BYTES
 from transports.rtp.payloads import PayloadMap
 from transports.rtp.rtcp import LossRestorer, is_rtcp
+from transports.signalling.ng import could_command
 
-REPAIR_COUNTERS = (
+_REASONS = ("codec", "encryption", "length", "timestamps", "fec", "time")
+_STATS = (
     "packets_lost",
     "packets_repaired",
     "packets_discarded",
@@ -24,10 +28,14 @@ REPAIR_COUNTERS = (
     "packets_duplicated",
     "repairs_skipped",
 )
+REPAIR_COUNTERS = (*_STATS, *(f"unrepaired_{reason}" for reason in _REASONS))
 _REMEMBERED_SOURCES = 64
 # The repairs of one stream may take this share of the time, over about so long. That is ample for
 # any real loss, and keeps a sender who makes holes on purpose from costing others their repairs.
 _LARGEST_SHARE, _CREDIT_S = 0.25, 2.0
+# So many copies of one datagram, each within this time of the last, are going round through
+# another relay. No phone repeats itself so often, and one that did would lose only a copy.
+_MOST_COPIES, _LAP_S = 250, 1.0
 
 
 class Leg:
@@ -35,47 +43,48 @@ class Leg:
 
     other: "Leg"
 
-    def __init__(self, pair: PortPair, loop: Loop, config: ProxyConfig) -> None:
+    def __init__(self, pair: PortPair, loop: Loop, config: ProxyConfig, ports: Ports) -> None:
         self.pair = pair
-        self.rtp = Latch()
-        self.rtcp = Latch(self.rtp)
+        self.rtp = Latch(ports.is_taken)
+        self.rtcp = Latch(ports.is_taken, self.rtp)
         self.kind, self.protocol = "audio", "RTP/AVP"
-        # Until its answer has passed, the callee is unknown, but its first words may come.
-        self.awaits_answer = False
+        # Hears of a source that is not the phone, and may make it so.
+        self.on_stranger: Callable[[Leg, Address, float], None] | None = None
         self.packets = self.bytes = self.rtcp_packets = self.rtcp_bytes = 0
         self._loop, self._config = loop, config
-        self._repairer: Repairer | None = None
-        self._payloads: PayloadMap | None = None
+        self._repairer: ProxyRepairer | None = None
+        self._task: tuple[PayloadMap | None, dict[str, Any]] = None, {}
         self._rests_until_s = 0.0
         self._restorer = LossRestorer()
+        self._watched, self._watched_until_s, self._copies = b"", -math.inf, 0
         # What the repairers before the present one counted.
         self._earlier = dict.fromkeys(REPAIR_COUNTERS, 0)
         self._earlier_repairs = Counter[int]()
         self._codec: str | None = None
 
-    def repair(self, payloads: PayloadMap | None) -> None:
+    def repair(self, payloads: PayloadMap | None, **options: Any) -> None:
         """Say what the phone's payload types mean. None turns repair off."""
-        if payloads == self._payloads:
+        if (payloads, options) == self._task:
             return
         if self._repairer:
             stats = self._repairer.stats
             self._earlier, self._codec = self._repair_counters(stats), stats.codec
             repairs = self._repairs(stats).most_common(_REMEMBERED_SOURCES)
             self._earlier_repairs = Counter(dict(repairs))
-        self._payloads, self._repairer = payloads, None
+        self._task, self._repairer = (payloads, options), None
         if payloads is not None:
-            self._repairer = Repairer(
+            self._repairer = ProxyRepairer(
                 payload_types={number: str(meaning) for number, meaning in payloads.items()},
                 longest_gap_ms=self._config.longest_gap_ms,
                 settings=self._config.settings,
+                **options,
             )
 
     def on_rtp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
         """Nearly all of a proxy's work passes here, so the usual packet makes few calls."""
         latch, other = self.rtp, self.other
-        if source != latch.source and not self._admits(latch, source, data, now_s):
+        if not self._accepts(latch, data, source, now_s):
             return
-        latch.heard_s, latch.latest = now_s, data
         if len(data) > 1 and data[1] >= 192 and is_rtcp(data) and "RTP" in self.protocol:
             self._send([self._corrected(data)], other.pair.rtp, other.rtp.destination)
             return
@@ -95,10 +104,8 @@ class Leg:
         self._send(out, other.pair.rtp, other.rtp.destination)
 
     def on_rtcp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
-        latch, other = self.rtcp, self.other
-        if source == latch.source or self._admits(latch, source, data, now_s):
-            latch.heard_s, latch.latest = now_s, data
-            self._send([self._corrected(data)], other.pair.rtcp, other.rtcp.destination)
+        if self._accepts(self.rtcp, data, source, now_s):
+            self._send([self._corrected(data)], self.other.pair.rtcp, self.other.rtcp.destination)
 
     def record(self) -> dict[str, Any]:
         """The figures of what this phone has sent."""
@@ -117,11 +124,29 @@ class Leg:
             "jitter": round(stats.jitter, 6) if stats.codec else None,
         }
 
-    def _admits(self, latch: Latch, source: Address, data: bytes, now_s: float) -> bool:
-        if self.awaits_answer or latch.admits(source, data, now_s):
-            return True
-        self._loop.dropped["stranger"] += 1
-        return False
+    def _accepts(self, latch: Latch, data: bytes, source: Address, now_s: float) -> bool:
+        if source != latch.source and not self._admits(latch, data, source, now_s):
+            self._loop.dropped["stranger"] += 1
+            return False
+        latch.heard_s = now_s
+        if len(data) >= 8 and data[0] >> 6 == 2:
+            latch.latest = data
+        if now_s > self._watched_until_s:
+            self._watched, self._watched_until_s, self._copies = data, now_s + _LAP_S, 0
+        elif data == self._watched:
+            self._watched_until_s = now_s + _LAP_S
+            self._copies += 1
+            if self._copies >= _MOST_COPIES:
+                self._watched_until_s = -math.inf
+                self._loop.dropped["circling"] += 1
+                return False
+        return True
+
+    def _admits(self, latch: Latch, data: bytes, source: Address, now_s: float) -> bool:
+        # Asked first, since two forks may be on one host and yet speak different codecs.
+        if latch is self.rtp and self.on_stranger and is_rtp(data):
+            self.on_stranger(self, source, now_s)
+        return latch.admits(source, data, now_s)
 
     def _send(self, datagrams: list[bytes], link: socket.socket, to: Address | None) -> None:
         if to is None:
@@ -130,6 +155,9 @@ class Leg:
         for data in datagrams:
             if len(data) > MAX_DATAGRAM_BYTES:
                 self._loop.dropped["oversized"] += 1
+                continue
+            if could_command(data):
+                self._loop.dropped["command"] += 1
                 continue
             try:
                 link.sendto(data, to)
@@ -151,4 +179,6 @@ class Leg:
         return self._earlier_repairs + Counter(stats.repaired_by_ssrc)
 
     def _repair_counters(self, stats: RepairerStats) -> dict[str, int]:
-        return {name: count + getattr(stats, name) for name, count in self._earlier.items()}
+        now = {name: getattr(stats, name) for name in _STATS}
+        now |= {f"unrepaired_{reason}": count for reason, count in stats.unrepaired.items()}
+        return {name: count + now.get(name, 0) for name, count in self._earlier.items()}

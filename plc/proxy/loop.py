@@ -33,6 +33,7 @@ class Loop:
     def __init__(self, notify: Callable[[str], None]) -> None:
         self.dropped = Counter[str]()
         self._notices = Notices(notify, _REPEAT_NOTICE_S)
+        self.notice_once = Notices(notify).tell
         self._is_busy, self._fresh_until_s = False, 0.0
         self._handlers: dict[int, tuple[socket.socket, Handler]] = {}
         # `selectors` would serve too, at the cost of several more Python calls for each packet.

@@ -63,6 +63,9 @@ class Proxy(Service):
         was_draining, self._calls.draining = self._calls.draining, True
         return not was_draining
 
+    def health(self) -> str:
+        return "draining" if self._calls.draining else "ok"
+
     def step(self) -> bool:
         calls = self._calls
         self._loop.run_for(_TICK_S)

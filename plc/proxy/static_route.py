@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from plc.errors import InputError
 from plc.proxy.call_table import Call, CallTable
-from plc.proxy.latch import sender_of
+from plc.proxy.latch import GONE_S, Rules, is_rtp, sender_of
 from plc.proxy.leg import Leg
 from plc.proxy.ports import Full, PortPair, bind, bind_pair
 from transports import udp
@@ -14,6 +14,8 @@ from transports.packet import Address
 from transports.recent import Recent
 
 _EARLY_REPORTS = 64
+_SHORTEST_BYTES = 6  # of T.38, whose datagrams are the shortest that a call could begin with
+_PROVING_PACKETS = 10  # until it has sent so many, a sender may be a scanner
 
 
 class StaticRoute:
@@ -23,6 +25,7 @@ class StaticRoute:
         self._calls = calls
         self._by_source: dict[Address, Leg] = {}
         self._by_ssrc: dict[tuple[str, bytes], Leg] = {}
+        self._unproven: dict[Call, Leg] = {}
         self._early = Recent[tuple[str, bytes], tuple[bytes, Address]](_EARLY_REPORTS)
         probe, self._to = udp.dial(to)
         with probe:
@@ -45,6 +48,11 @@ class StaticRoute:
         if leg := self._by_source.get(source):
             leg.on_rtp(data, source, now_s, behind)
             return
+        if len(data) < _SHORTEST_BYTES or self._calls.ports.is_taken(source):
+            self._calls.loop.dropped["stranger"] += 1
+            return
+        if is_rtp(data) and len(self._calls) >= self._calls.config.max_calls:
+            self._end_a_stray(now_s)
         try:
             leg = self._open(source, (source[0], sender_of(data)), now_s)
         except Full:
@@ -65,19 +73,30 @@ class StaticRoute:
         if self._early.put(sender, (data, source)) or replaced:
             self._calls.loop.dropped["stranger"] += 1
 
+    def _end_a_stray(self, now_s: float) -> None:
+        """A few stray datagrams keep no stream out."""
+        for call, leg in list(self._unproven.items()):
+            if leg.packets >= _PROVING_PACKETS:
+                del self._unproven[call]
+            elif not is_rtp(leg.rtp.latest) or now_s - leg.rtp.heard_s > GONE_S:
+                self._calls.end(call, "timeout", now_s)
+                return
+
     def _open(self, source: Address, sender: tuple[str, bytes], now_s: float) -> Leg:
         calls = self._calls
-        pairs = calls.take_ports([self._outward_host], for_new_call=True)
+        pairs = calls.take_ports([self._outward_host], now_s, for_new_call=True)
         call = Call(join_host_port(*source), calls.config.expire_s, now_s)
         near, far = calls.connect(call, *pairs, shared=self._pair)
         for leg, (host, port) in ((near, source), (far, self._to)):
-            leg.rtp.expect((host, port), now_s, follows=False)
-            leg.rtcp.expect((host, min(port + 1, 65535)), now_s, follows=leg is near)
+            rtcp = host, min(port + 1, 65535)
+            leg.rtp.expect((host, port), (host, port), now_s, Rules(follows=False))
+            leg.rtcp.expect(rtcp, rtcp, now_s, Rules(follows=leg is near))
             leg.repair(calls.config.payloads)
-        self._by_source[source] = self._by_ssrc[sender] = near
+        self._by_source[source] = self._by_ssrc[sender] = self._unproven[call] = near
 
         def forget() -> None:
             del self._by_source[source]
+            self._unproven.pop(call, None)
             if self._by_ssrc.get(sender) is near:
                 del self._by_ssrc[sender]
 

@@ -1,6 +1,7 @@
-"""A service's totals over HTTP, in Prometheus's text format."""
+"""A service's totals over HTTP, in Prometheus's text format, and its health in a word."""
 
 import threading
+from collections.abc import Callable
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import Any, Self
@@ -43,12 +44,19 @@ class _Handler(BaseHTTPRequestHandler):
     server: "Metrics"
 
     def do_GET(self) -> None:
-        if self.path.partition("?")[0] != "/metrics":
-            self.send_error(404, "try /metrics")
-            return
-        body = exposition(self.server.report).encode()
-        self.send_response(200)
-        self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+        path = self.path.partition("?")[0]
+        if path == "/metrics":
+            self._send(200, exposition(self.server.report), "text/plain; version=0.0.4")
+        elif path == "/health":
+            health = self.server.health()
+            self._send(200 if health == "ok" else 503, f"{health}\n", "text/plain")
+        else:
+            self.send_error(404, "try /metrics or /health")
+
+    def _send(self, code: int, text: str, kind: str) -> None:
+        body = text.encode()
+        self.send_response(code)
+        self.send_header("Content-Type", f"{kind}; charset=utf-8")
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body)
@@ -58,12 +66,12 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class Metrics(ThreadingTCPServer):
-    """Serves `report`, which its owner replaces from time to time."""
+    """Serves `report`, which its owner replaces from time to time, and `health`."""
 
     allow_reuse_address = daemon_threads = True
 
-    def __init__(self, where: str, report: Record) -> None:
-        self.report = report
+    def __init__(self, where: str, report: Record, health: Callable[[], str]) -> None:
+        self.report, self.health = report, health
         self._places = threading.BoundedSemaphore(_MAX_CLIENTS)
         self.address_family, address = resolve(*split_host_port(where))
         try:

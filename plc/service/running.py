@@ -33,6 +33,10 @@ class Service(ExitStack):
         """Take no more calls, and stop when the present ones end. False if this starts nothing."""
         return False
 
+    def health(self) -> str:
+        """The word "ok", or else why it should be sent no new calls. Another thread asks."""
+        return "ok"
+
     def whereabouts(self) -> tuple[str, Record]:
         """The message and the fields of the `ready` line."""
         raise NotImplementedError
@@ -83,7 +87,11 @@ def serve(
         if stats_path:  # fail now, and not after the calls
             check_writable(stats_path)
         with open_service(status) as service:
-            metrics = metrics_at and at_end.enter_context(Metrics(metrics_at, service.report()))
+            metrics = None
+            if metrics_at:
+                metrics = at_end.enter_context(
+                    Metrics(metrics_at, service.report(), service.health)
+                )
             service.prepare(stop)
             if stats_path:
                 at_end.callback(

@@ -35,7 +35,7 @@ def main() -> None:
     print(machine())
     paths = sorted((args.corpus / "speech16").glob("*.flac"))
     for codec in args.codecs.split(","):
-        rate, scores = sip_call.CODECS[codec][2], {engine: [] for engine in sip_call.ENGINES}
+        rate, scores = sip_call.CODECS[codec][2], {engine: [] for engine in ("plc", "rtpengine")}
         for seed in range(args.calls):
             clips = (soundfile.read(path)[0] for path in (paths[seed], paths[seed + 9]))
             alice, bob = (resample(clip, 16000, rate) for clip in clips)

@@ -112,6 +112,13 @@ class Rig(ExitStack):
     def step(self):
         self.loop.step(5)
 
+    def settle(self):
+        """Step until no datagram is left. Returns how many were read."""
+        count = 0
+        while count < 10_000 and (read := self.loop.step(0)):
+            count += read
+        return count
+
     def wait(self, seconds):
         self.now_s += seconds
         self.calls.inspect(len(self.calls), self.now_s)

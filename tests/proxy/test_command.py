@@ -1,19 +1,22 @@
 """`plc proxy` as a process: its lines, its signals, its errors, and a real call through it."""
 
+import fcntl
 import json
+import os
 import re
 import signal
+import subprocess
+import termios
+import urllib.error
 import urllib.request
 
-import numpy as np
 import pytest
 
 from plc.cli.main import main
 from plc.service import status
-from tests.proxy import sip_call
 from tests.proxy.rig import CONTROL, tone
-from tests.relay.rig import Peer, chord, free_port, plc_process, wait_for
-from tests.support import ROOT
+from tests.relay.rig import Peer, free_port, is_listening_on_udp, plc_process, wait_for
+from tests.support import PLC, ROOT
 
 PAGE = (ROOT / "docs/proxy.md").read_text()
 
@@ -25,11 +28,17 @@ def test_sigterm_drains_and_a_second_one_stops(tmp_path):
             ready = proxy.ready()
             caller.send(tone(0), ready["from"])
             wait_for(lambda: server.packets)
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            health = ready["metrics"].replace("metrics", "health")
+            assert direct.open(health).read() == b"ok\n"
             proxy.child.terminate()
             wait_for(lambda: proxy.events("notice"))
             latecomer.send(tone(7), ready["from"])
             caller.send(tone(1), ready["from"])
-            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            with pytest.raises(urllib.error.HTTPError) as refusal:
+                direct.open(health)
+            with refusal.value:
+                assert (refusal.value.code, refusal.value.read()) == (503, b"draining\n")
 
             def page():
                 return direct.open(ready["metrics"]).read().decode()
@@ -43,7 +52,35 @@ def test_sigterm_drains_and_a_second_one_stops(tmp_path):
     assert stats["calls"][0].items() <= call.items()
     assert proxy.events("summary")[0]["totals"] == stats["totals"]
     fields = (*stats, *stats["calls"][0], *call["streams"][0])
-    assert [name for name in fields if f"`{name}`" not in PAGE] == []
+    pages = PAGE + (ROOT / "docs/counters.md").read_text()
+    assert [name for name in fields if f"`{name}`" not in pages] == []
+
+
+@pytest.mark.parametrize("closed", ["terminal", "pipe", "from the start"])
+def test_it_outlives_its_terminal_and_its_standard_error(closed, tmp_path):
+    ours, theirs = os.openpty() if closed == "terminal" else os.pipe()
+    before = {
+        "terminal": lambda: fcntl.ioctl(2, termios.TIOCSCTTY, 0),
+        "from the start": lambda: os.close(2),
+    }
+    with Peer(free_port()) as server, Peer() as caller:
+        port, stats = free_port(), tmp_path / "stats.json"
+        words = ["--listen", f"rtp://:{port}", "--to", server.url, "--stats", stats]
+        options = {"stderr": theirs, "start_new_session": True, "preexec_fn": before.get(closed)}
+        with subprocess.Popen([*PLC, "proxy", *words, "--expire", "0.3"], **options) as proxy:
+            try:
+                wait_for(lambda: is_listening_on_udp(port) or proxy.poll() is not None, 180)
+                os.close(theirs), os.close(ours)
+                for index in range(2):  # the first call's record is written to nowhere
+                    caller.send(tone(index), f"rtp://127.0.0.1:{port}")
+                    wait_for(lambda index=index: len(server.packets) > index, 10)
+                    with pytest.raises(subprocess.TimeoutExpired):
+                        proxy.wait(0.1 if index else 1.5)
+                proxy.terminate()
+                assert proxy.wait(30) == 0
+            finally:
+                proxy.kill()
+    assert json.loads(stats.read_text())["totals"]["packets_received"] == 2
 
 
 def test_a_drained_proxy_exits_by_itself(tmp_path):
@@ -112,26 +149,3 @@ def test_status_lines_do_not_flood_a_log(every_s, changes, seconds, capfd, monke
         log.show(f"{Clock.now_s * changes} packets")
     log.close()
     assert [json.loads(line)["time"] for line in capfd.readouterr().err.splitlines()] == seconds
-
-
-@pytest.mark.parametrize("codec", ["pcmu", "g722", "opus-12k"])
-def test_kamailio_and_two_baresip_phones_call_through_it_at_10_percent_loss(codec, tmp_path):
-    rate = sip_call.CODECS[codec][2]
-    speech = {"alice": chord(4, rate)[:, 0], "bob": chord(4, rate)[::-1, 0]}
-    # A phone that conceals nothing leaves out what it does not get.
-    result = sip_call.call(tmp_path, speech, codec=codec, loss=0.1, conceals=False)
-    assert (result["alice"]["keys"], result["bob"]["keys"]) == ("9*0", "14#")
-    [call] = result["call"]
-    assert call["ended_by"] == "delete" and result["notice"] == []
-    for stream, (speaker, listener) in zip(call["streams"], [speech, [*speech][::-1]], strict=True):
-        assert stream["codec"].lower().startswith(codec[:4])
-        assert 0.05 < stream["packets_lost"] / stream["packets_received"] < 0.2
-        # Some holes are lost keys, and a busy machine skips some repairs.
-        assert stream["packets_repaired"] + stream["repairs_skipped"] > 0.7 * stream["packets_lost"]
-        assert stream["packets_repaired"] > 0.4 * stream["packets_lost"]
-        heard, size = result[listener]["heard"], rate // 50
-        loud = (
-            np.sum(heard[: len(heard) // size * size].reshape(-1, size).std(axis=1) > 0.05) * size
-        )
-        missing = 1 - loud / len(speech[speaker])
-        assert -0.01 < missing < 0.03 + stream["repairs_skipped"] / 200

@@ -204,6 +204,11 @@ def test_a_public_proxy_sends_nothing_to_local_or_unusable_addresses(host):
         ({"record call": "yes"}, "recording"),
         ({"flags": ["record-call"]}, "recording"),
         ({"T.38": ["force"]}, "T.38"),
+        ({"direction": ["inside", "outside"]}, "--upstream"),
+        ({"rtpp_flags": "direction=inside direction=outside"}, "--upstream"),
+        ({"flags": ["internal", "external"]}, "--upstream"),
+        ({"rtpp_flags": "codec=[transcode=[PCMA]]"}, "codec-transcode-pcma"),
+        ({"rtpp_flags": "flags=[record-call]"}, "recording"),
         ({"rtcp-mux": ["require"]}, "rtcp-mux"),
         ({"address family": "IP6"}, "no IP6 address"),
         ({"media address": "here"}, "media-address"),
@@ -231,6 +236,106 @@ def test_other_commands_are_refused_and_harmless_flags_are_named(rig):
     assert "warning" not in rig.ng("offer", sdp=describe(LOOPBACK, 9), **usual)
     reply = rig.ng("offer", sdp=describe(LOOPBACK, 9), flags=["trust address", "pierce NAT"])
     assert (reply["result"], reply["warning"]) == ("ok", "ignored: pierce-nat")
+
+
+def test_an_ignored_flag_is_logged_once(rig):
+    for _ in range(3):
+        flags = {"direction": ["pub", "pub"], "flags": ["generate RTCP"]}
+        assert rig.ng("offer", sdp=describe(LOOPBACK, 9), **flags)["result"] == "ok"
+        rig.wait(100)
+    assert [each.split()[3] for each in rig.notices] == ["direction-pub", "generate-rtcp"]
+
+
+def test_an_answer_is_not_refused_for_a_flag_that_its_offer_passed_with(rig):
+    flags = {"rtcp_mux": ["require"], "ptime": 30, "transport_protocol": "RTP/AVP"}
+    offer = "a=rtcp-mux\na=ptime:30"
+    assert talk(*rig.call(lambda a: a.sdp(more=offer), lambda b: b.sdp("RTP/AVPF 0"), **flags))
+
+
+def test_the_values_in_rtpp_flags_count(start):
+    rig = start(*CONTROL, "--interface", "::1")
+    words = "replace=[origin] address-family=IP6 media-address=[::7] via-branch=auto"
+    assert rig.ng("offer", sdp=rig.phone().sdp(), rtpp_flags=words)["sdp"].count("IP6 ::7") == 2
+    rig.ng("delete", to_tag="unknown", rtpp_flags="delete-delay=0")
+    assert rig.ng("answer", "a", "b", sdp=rig.phone().sdp())["error-reason"] == "Unknown call-id"
+
+
+@pytest.mark.parametrize(("words", "ended"), [("", 1), ("to-tag", 0)])
+def test_with_rtpp_flags_a_deletes_to_tag_counts_only_if_they_say_so(rig, words, ended):
+    rig.call()
+    rig.ng("answer", "a", "c", sdp=rig.phone().sdp())
+    rig.ng("delete", "a", "c", rtpp_flags=words)
+    assert len(rig.records) == ended
+
+
+def test_a_later_fork_may_be_in_the_other_family(start):
+    rig = start(*CONTROL, "--interface", "::1")
+    alice, forks = rig.phone(), {"IP4": rig.phone(), "IP6": rig.phone("::1")}
+    for family, fork in forks.items():
+        fork.take(rig.ng("offer", sdp=alice.sdp(), address_family=family))
+    for family, fork in forks.items():
+        alice.take(rig.ng("answer", "a", family, sdp=fork.sdp()))
+        assert talk(alice, fork)
+    rig.ng("delete", "IP6", "a")
+    assert len(rig.calls) == 0
+
+
+def test_a_deleted_call_is_recorded_at_once_and_forwarded_for_30_seconds(start):
+    rig = start(*CONTROL, "--max-calls", 1)
+    alice, bob = rig.call()
+    rig.ng("delete")
+    assert len(rig.records) == 1 and len(rig.calls) == 0 and rig.ng("list")["calls"] == []
+    assert talk(*rig.call(call_id="next"))
+    rig.wait(29)
+    assert talk(alice, bob)
+    rig.wait(2)
+    assert not rig.calls.ports.is_taken(alice.to) and len(rig.records) == 1
+
+
+def test_a_revived_call_keeps_its_ports_even_in_a_drain_and_counts_no_packet_twice(rig):
+    alice, bob = rig.call()
+    ports = alice.to, bob.to
+    assert talk(alice, bob)
+    rig.ng("delete")
+    rig.calls.draining = True
+    assert rig.ng("offer", sdp=alice.sdp())["result"] == "error"  # a new attempt, and no re-INVITE
+    bob.take(rig.ng("offer", "a", "b", sdp=alice.sdp()))
+    rig.wait(40)
+    assert alice.reaches(bob) and (alice.to, bob.to) == ports
+    rig.ng("delete")
+    assert [each["packets_received"] for each in rig.records] == [2, 1]
+
+
+def test_after_a_delete_a_new_attempt_is_not_sent_to_the_old_callee(rig):
+    alice, bob = rig.call()
+    rig.ng("delete")
+    carol = rig.phone("127.0.0.2")
+    carol.take(rig.ng("offer", sdp=alice.sdp()))
+    assert carol.reaches(alice) and not alice.reaches(bob)
+
+
+def test_deleted_calls_give_up_their_ports_to_new_ones(start):
+    rig = start(*CONTROL, "--ports", "19000-19019")
+    for number in range(20):
+        assert talk(*rig.call(call_id=str(number)))
+        rig.ng("delete", call_id=str(number))
+
+
+@pytest.mark.parametrize("host", [LOOPBACK, "127.0.0.2"])
+def test_the_fork_that_goes_on_talking_has_the_call_until_a_reinvite_settles_it(rig, host):
+    alice, winner = rig.call()
+    cancelled = rig.phone(host)
+    cancelled.to = winner.to
+    rig.ng("answer", "a", "c", sdp=cancelled.sdp())
+    assert talk(alice, cancelled)
+    rig.wait(0.6)
+    assert talk(winner, alice) and not cancelled.reaches(alice)
+    rig.ng("offer", "b", "a", sdp=winner.sdp())
+    rig.ng("answer", "b", "a", sdp=alice.sdp())
+    rig.wait(20)
+    assert not cancelled.reaches(alice)
+    rig.ng("delete", "a", "b")
+    assert len(rig.records) == 1
 
 
 def test_a_full_or_draining_proxy_sends_the_sip_proxy_to_its_next_node(start):
@@ -264,6 +369,7 @@ def test_calls_in_churn_leave_nothing_behind(start, monkeypatch):
             alice, bob = rig.call(phones=phones, call_id=f"{batch}-{number}")
             assert talk(alice, bob)
             rig.ng("delete", call_id=f"{batch}-{number}") if number % 2 else rig.wait(61)
+        rig.wait(31)
         for remembered in (rig.records, alice.sources, bob.sources):
             remembered.clear()
         gc.collect()
@@ -307,5 +413,5 @@ def test_requests_in_any_order_and_of_any_type_leave_no_port_open(rig):
             fields[draw.choice([*fields, "flags", "received_from", "limit"])] = draw.choice(odd)
         rig.ng(draw.choice(["offer", "answer"] * 3 + ["delete", "query", "list"]), **fields)
         rig.wait(draw.choice([0, 0, 20]))
-    rig.wait(4000)
+    rig.wait(4000), rig.wait(0)
     assert len(rig.records) > 50 and len(os.listdir("/proc/self/fd")) == before

@@ -174,7 +174,7 @@ def test_an_encrypted_call_is_only_forwarded(rig, offered, answered, is_repaired
     alice, bob = rig.call(lambda phone: phone.sdp(*offered), lambda phone: phone.sdp(*answered))
     assert len(say(alice, bob)) == 19 + is_repaired
     figures = rig.ng("query")["tags"]["a"]["medias"][0]["repair"]
-    assert ("jitter_us" in figures) == is_repaired  # what is not measured is not given as 0
+    assert (figures["packets_lost"], figures["unrepaired_encryption"]) == (1, not is_repaired)
 
 
 def test_each_phone_sends_with_the_numbers_that_its_listener_chose(rig):
@@ -280,15 +280,20 @@ def test_a_stranger_who_comes_first_does_not_keep_the_phone_out(rig):
     assert alice.reaches(bob) and bob.reaches(alice) and not stranger.reaches(bob)
 
 
-def test_a_phone_at_its_signalled_address_never_gives_way(rig):
+def test_a_phone_at_its_signalled_address_gives_way_only_to_its_own_stream(rig):
     alice, bob = rig.call()
     stranger, neighbour = rig.phone(ELSEWHERE), rig.phone()
     stranger.to = neighbour.to = alice.to
     assert not stranger.reaches(bob)
     alice.send(tone(0))
     rig.wait(5)
-    neighbour.send(tone(1))
+    neighbour.send(tone(1, ssrc=2))
+    stranger.send(tone(1))
     assert bob.heard() == [tone(0)] and bob.reaches(alice)
+    alice.send(b"keep-alive")
+    rig.wait(1)
+    neighbour.send(tone(1))
+    assert bob.heard()[-1] == tone(1) and bob.reaches(neighbour)
 
 
 def test_a_nat_may_move_the_phone_to_a_new_port(rig):
@@ -310,13 +315,6 @@ def test_an_asymmetric_phone_is_sent_to_where_it_asked(rig):
     mouth = rig.phone()
     mouth.to = alice.to
     assert mouth.reaches(bob) and bob.reaches(alice)
-
-
-def test_media_that_is_aimed_at_the_control_port_gives_no_commands(rig):
-    alice, _ = rig.call(answer=lambda _: describe(*rig.address))
-    alice.send(b"1 d7:command6:delete7:call-id4:calle")
-    rig.step()
-    assert rig.ng("list")["calls"] == ["call"] and rig.loop.dropped == {"stranger": 1}
 
 
 def test_random_datagrams_never_disturb_a_call(rig):

@@ -12,6 +12,21 @@ MAX_COOKIE_BYTES = 256
 _MAX_DEPTH = 16
 _INTEGER = re.compile(rb"i(-?[0-9]{1,19})e")
 _LENGTH = re.compile(rb"([0-9]{1,9}):")
+# What follows the first space of an ng command in bencode or in JSON, or of a SIP request.
+_COMMAND = re.compile(
+    rb"[^ ]*+ (?:d.*?7:command|(?P<json>\{\s*+[\"'/][^\0]*+)|[^ ]++ ++SIP/2\.0)", re.I | re.S
+)
+
+
+def could_command(datagram: bytes) -> bool:
+    """Whether a media proxy or a SIP proxy might obey this. A cookie may look like any header."""
+    match = _COMMAND.match(datagram)
+    if match is None or match["json"] is None:
+        return match is not None
+    try:  # audio may begin as JSON does, but does not go on as text
+        return "}" in match["json"].decode().partition(":")[2]
+    except UnicodeDecodeError:
+        return False
 
 
 def split_cookie(datagram: bytes) -> tuple[bytes, bytes]:

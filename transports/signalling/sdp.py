@@ -1,7 +1,7 @@
 """Session descriptions (RFC 8866): read, written, and rewritten to pass through a proxy."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -39,6 +39,7 @@ class MediaSection:
     rtcp_address: str | None = None
     direction: str = "sendrecv"
     attributes: set[str] = field(default_factory=set)
+    values: dict[str, str] = field(default_factory=dict)  # the first of each attribute
     problems: list[str] = field(default_factory=list)
 
     @property
@@ -49,6 +50,10 @@ class MediaSection:
     def has_keys(self) -> bool:
         """Under plain RTP/AVP, keys offer encryption, which the answer may take up."""
         return not self.attributes.isdisjoint(_KEYS)
+
+    @property
+    def is_two_way(self) -> bool:
+        return self.direction == "sendrecv" and self.address not in NO_ADDRESS
 
     @property
     def is_udp(self) -> bool:
@@ -113,6 +118,7 @@ def _read_media_line(section: MediaSection, value: str, line: int) -> None:
 def _read_attribute(section: MediaSection, text: str, line: int) -> None:
     name, _, value = (part.strip() for part in text.partition(":"))
     section.attributes.add(name := name.lower())
+    section.values.setdefault(name, value)
     if name in _DIRECTIONS:
         section.direction = name
     elif name == "rtcp" and (match := re.match(r"([0-9]{1,5})\b\s*(.*)", value)):
@@ -183,11 +189,13 @@ def redirect(
     *,
     origin: bool = False,
     without: Collection[str] = (),
+    protocols: Mapping[int, str] | None = None,
 ) -> str:
     """`text` with each section sent to its target, and RTCP to the port above that.
 
     A section whose target is None keeps its own address. `origin` puts the new address in the o=
-    line too. `without` names attributes to remove from the redirected sections.
+    line too. `without` names attributes to remove from the redirected sections, and `protocols`
+    gives some of them, by position, another protocol.
     """
     host = next((target[0] for target in targets if target), None)
     if host is None:
@@ -209,12 +217,14 @@ def redirect(
             line = " ".join([*words[:-3], _network(host)])
         if not _BYPASSES.match(line):
             lines.append(line)
-    for part, section, target in zip(parts[1:], media_sections(text), targets, strict=True):
+    sections = zip(parts[1:], media_sections(text), targets, strict=True)
+    for index, (part, section, target) in enumerate(sections):
         address = section.address
         if target:
             address = address if address in NO_ADDRESS else target[0]
-            kind, _, *rest = part[0].split()
-            part = [" ".join([kind, str(target[1]), *rest]), *_kept(part[1:], without)]
+            kind, _, protocol, *rest = part[0].split()
+            protocol = (protocols or {}).get(index, protocol)
+            part = [" ".join([kind, str(target[1]), protocol, *rest]), *_kept(part[1:], without)]
         lines += _with_address(part, address, shared)
     return "".join(f"{line}\r\n" for line in lines)
 
