@@ -11,18 +11,21 @@ from itertools import chain
 from typing import Any
 
 from plc.errors import InputError
+from plc.playout.deadline import Deadline
 from plc.playout.delay import checked_seconds
 from plc.playout.fill import new_filler
+from plc.playout.fill.filler import Later
 from plc.playout.intake import check_payload_types, check_time
 from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import Entry, Timeline
 from plc.stream.settings import Settings
-from transports.packet import AudioFormat, BadPacket, Message
+from transports.packet import AudioFormat, BadPacket, Message, wrapped_difference
 from transports.recent import Recent
 from transports.rtp import header, redundancy
 from transports.rtp.messages import Depacketizer
 from transports.rtp.payloads import EVENT, NOISE, REDUNDANT, PayloadMap, audio_clocks
 from transports.rtp.reception import ReceptionStats
+from transports.rtp.renumbering import Renumbering
 
 MAX_GAP_MS = 500.0
 _MAX_STREAMS = 8
@@ -31,6 +34,8 @@ _MAX_WAIT_PACKETS, _REORDERING_PACKETS = 16, 1500
 # A stream that has reordered, and has never lost, is waited for this many packets longer than it
 # has needed. More would replace fewer late packets, and make the repair of its first loss later.
 _SPARE_PACKETS = 3
+# A packet that is this much later than its stand-in ends a hold, in which its sender's clock stood.
+_HOLD_S = 0.2
 _REMEMBERED_REPAIRS = 1024
 _MAX_UNREAD = 64  # more would save little, and delay the repair that has to read them first
 _MAX_UNREAD_BYTES = 1500  # of each, for the same reason
@@ -51,6 +56,8 @@ class RepairerStats(ReceptionStats):
 
     packets_repaired: int = 0
     repairs_skipped: int = 0
+    packets_overdue: int = 0
+    packets_inserted: int = 0
     codec: str | None = None
     repaired_by_ssrc: dict[int, int] = field(default_factory=dict)
     unrepaired: dict[str, int] = field(default_factory=dict)
@@ -60,7 +67,9 @@ class Repairer:
     """Repairs one direction of one RTP port. It has no clock, thread or socket.
 
     `payload_types` maps numbers to names such as "L16/48000/2". Holes longer than
-    `longest_gap_ms` are left to the far end. One thread at a time may use an instance.
+    `longest_gap_ms` are left to the far end. With `deadline_ms`, a stream that has lost packets
+    lately has each packet made once it is that much overdue: call `poll` at `due_s`, and pass the
+    far end's RTCP through `map_rtcp`. One thread at a time may use an instance.
     """
 
     def __init__(
@@ -68,12 +77,17 @@ class Repairer:
         *,
         payload_types: Mapping[int, str] | None = None,
         longest_gap_ms: float = 80,
+        deadline_ms: float | None = None,
         settings: Settings | None = None,
     ) -> None:
         longest_gap_s = checked_seconds("longest_gap_ms", longest_gap_ms, MAX_GAP_MS)
         if not isinstance(settings, Settings | None):
             raise InputError(f"settings is {settings!r}; give a plc.Settings, or None")
         self._shared = _Shared(check_payload_types(payload_types), longest_gap_s, settings)
+        if deadline_ms is not None:
+            self._shared.deadline_s = checked_seconds("deadline_ms", deadline_ms, MAX_GAP_MS)
+        self._renumbering = self._shared.renumbering
+        self._due_s: float | None = None
         self._streams = Recent[int, _RepairedStream](_MAX_STREAMS)
         # The next packet of a stream with no open hole needs no answer but itself. It is read
         # later, with others, which costs a fraction as much since the caches are then warm.
@@ -96,6 +110,11 @@ class Repairer:
             unrepaired=dict(+self._shared.unrepaired),
         )
 
+    @property
+    def due_s(self) -> float | None:
+        """When to call `poll`, or None. Each `feed` and `poll` may change it."""
+        return self._due_s
+
     def feed(self, datagram: bytes, now_s: float, *, hurry: bool = False) -> list[bytes]:
         """The datagrams to send now, in order. `hurry` skips repairs, for a caller who is late."""
         if type(datagram) is not bytes or type(now_s) is not float or not math.isfinite(now_s):
@@ -106,7 +125,8 @@ class Repairer:
             self._unread.append((datagram, now_s))
             if len(self._unread) >= _MAX_UNREAD:
                 self._catch_up()
-            return [datagram]
+            renumbering = self._renumbering
+            return [renumbering.forward(datagram) if renumbering.is_active else datagram]
         self._catch_up()
         try:
             packet = header.parse(datagram)
@@ -122,7 +142,26 @@ class Repairer:
             out.append(datagram)
         following = stream.following()
         self._expected = None if following is None else (following, packet.ssrc)
-        return out
+        self._due_s = stream.due_s()
+        return self._renumbered(out)
+
+    def poll(self, now_s: float, *, hurry: bool = False) -> list[bytes]:
+        """The datagrams that are overdue. Feed what has come first. `hurry` is as in `feed`."""
+        now_s = check_time(now_s)
+        out: list[bytes] = []
+        while self._due_s is not None and self._due_s <= now_s:
+            stream = next(reversed(self._streams.values()))
+            made = [] if hurry else stream.make_overdue(is_first=not out)
+            out += made
+            self._due_s = stream.due_s() if made else None
+        return self._renumbered(out)
+
+    def map_rtcp(self, datagram: bytes) -> bytes:
+        """The far end's RTCP, with the sequence numbers that the sender used."""
+        return self._renumbering.back(_check_datagram(datagram))
+
+    def _renumbered(self, out: list[bytes]) -> list[bytes]:
+        return list(map(self._renumbering.forward, out)) if self._renumbering.is_active else out
 
     def _catch_up(self) -> None:
         if not self._unread:
@@ -143,12 +182,26 @@ class ProxyRepairer(Repairer):
     """A `Repairer` that shares its thread with other calls, and knows what signalling has said.
 
     An `encrypted` stream is only counted. `despite_fec` is for a listener that ignores Opus's FEC.
+    A `renumbering` outlives the repairers that a call has in turn.
     """
 
-    def __init__(self, *, encrypted: bool = False, despite_fec: bool = False, **options: Any):
+    def __init__(
+        self,
+        *,
+        encrypted: bool = False,
+        despite_fec: bool = False,
+        renumbering: Renumbering | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__(**options)
         shared = self._shared
+        self._renumbering = shared.renumbering = renumbering or shared.renumbering
         shared.most_work, shared.encrypted, shared.despite_fec = _MOST_WORK, encrypted, despite_fec
+
+    def retire(self) -> None:
+        """Call this before the call goes on without it, so that no number is used twice."""
+        for stream in self._streams.values():
+            stream.insert_overdue()
 
 
 def _check_datagram(datagram: object) -> bytes:
@@ -167,6 +220,8 @@ class _Shared:
     stats: RepairerStats = field(default_factory=RepairerStats)
     counted: ReceiverStats = field(default_factory=ReceiverStats)
     unrepaired: Counter[str] = field(default_factory=Counter)  # packets, by reason
+    renumbering: Renumbering = field(default_factory=Renumbering)
+    deadline_s: float | None = None
     most_work: float = math.inf
     encrypted: bool = False
     despite_fec: bool = False
@@ -186,6 +241,7 @@ class _RepairedStream:
         self._recovered: list[bytes] = []  # from redundant audio, and not yet sent
         self._wrapper: int | None = None  # the type of redundant audio, while that is in use
         self.repaired = 0
+        self._overdue = 0  # packets that were made after the last one, and may or may not be lost
         self._begin(_FIRST_FORMAT)
 
     def _begin(self, form: AudioFormat) -> None:
@@ -193,7 +249,10 @@ class _RepairedStream:
         self._timeline = Timeline(form.sample_rate, shared.counted)
         self._reception = self._timeline.reception
         self._filler = new_filler(form, shared.settings, shared.counted, lazy=True)
+        deadline_s = shared.deadline_s if shared.longest_gap_s else None
+        self._deadline = None if deadline_s is None else Deadline(deadline_s, form.sample_rate)
         self._last: Entry | None = None  # all before it is settled
+        self._inserted_after: Entry | None = None
         self._last_type = -1
         self._waiting: list[tuple[Entry, int]] = []  # behind an open hole, with payload types
         self._depth = self._reordered_at = 0
@@ -205,6 +264,8 @@ class _RepairedStream:
         messages = [] if self._shared.encrypted else self._depacketizer.read(packet, now_s)
         message = messages[-1] if messages else self._without_audio(packet, now_s)
         payload_type = self._depacketizer.audio_type
+        if self._overdue and not self._bears_out_overdue(message, payload_type):
+            self.insert_overdue()
         if message.samples:
             self._wrapper = None if packet.payload_type == payload_type else packet.payload_type
             if (
@@ -222,6 +283,47 @@ class _RepairedStream:
             self._shared.unrepaired[reason] += max(self._shared.counted.packets_lost - lost, 0)
             self._explained_until = self._reception.top
 
+    def due_s(self) -> float | None:
+        deadline, last = self._deadline, self._last
+        if deadline is None or last is None or self._wrapper is not None or self._last_type < 0:
+            return None
+        return deadline.due_s(self._reception, last, self._overdue)
+
+    def make_overdue(self, is_first: bool) -> list[bytes]:
+        """The next packet, from the past alone. The fills of one `poll` share a bound on work."""
+        assert self._last is not None
+        before, self._work = self._last.message, 0.0 if is_first else self._work
+        if self._filler_objection(before):
+            return []
+        made = self._stand_ins([self._last.sequence + self._overdue + 1], before.samples, ())
+        self._overdue += len(made)
+        self._shared.stats.packets_overdue += len(made)
+        return made
+
+    def insert_overdue(self) -> None:
+        """The sender had paused, and will use the numbers of the overdue packets for its own."""
+        if self._overdue and self._last:
+            before, count, self._overdue = self._last.message, self._overdue, 0
+            self._shared.renumbering.insert(before.stream_id, before.sequence + 1, count)
+            self._shared.stats.packets_inserted += count
+            self._inserted_after = self._last
+            for sequence in range(before.sequence + 1, before.sequence + 1 + count):
+                self._made.pop(sequence % 2**16, None)
+
+    def _bears_out_overdue(self, message: Message, payload_type: int) -> bool:
+        """Whether this packet shows no sign that the audio after the last one has stopped."""
+        assert self._last is not None and self._deadline is not None
+        before, size = self._last.message, self._last.message.samples
+        step = wrapped_difference(message.sequence, before.sequence, 16)
+        if step <= 0:
+            return self._timeline.is_behind(message) and self._timeline.gap(before, message) < 0
+        is_in_step = abs(self._timeline.gap(before, message) - (step - 1) * size) <= size / 2
+        if not (is_in_step and message.samples and payload_type == self._last_type):
+            return False
+        late_s = self._deadline.lateness_s(self._last.end + step * size, message.arrival_s)
+        ends_a_hold = late_s > _HOLD_S or (message.starts and not before.starts)
+        return step > self._overdue or (message.samples == size and not ends_a_hold)
+
     def _why_unreadable(self, packet: header.RtpPacket) -> str | None:
         if self._shared.encrypted or self._depacketizer.is_encrypted:
             return "encryption"
@@ -233,10 +335,13 @@ class _RepairedStream:
         top = self._reception.top
         for entry in self._timeline.place(message, foreign_hz):
             last = self._last
+            if self._deadline and entry.message.samples:
+                self._deadline.observe(entry.end, entry.message.arrival_s)
             if entry.message.recovered and last and entry.sequence > last.sequence:
                 found = entry.message
                 made = self._make(found, found.sequence, found.timestamp, found.payload or b"")
                 self._recovered.append(made)
+                self._count_repairs(1)
             if last and entry.sequence == last.sequence + 1 > top and not self._waiting:
                 self._hear(entry, payload_type)
             else:
@@ -261,6 +366,9 @@ class _RepairedStream:
         self._filler.hear(Message(*common, payload, step * len(run)))
         newest = Message(*common, payload[-size:], step, arrivals_s[-1])
         self._last = self._timeline.place_run(newest, arrivals_s)
+        if self._deadline:
+            for k, arrival_s in enumerate(arrivals_s, 1):
+                self._deadline.observe(last.end + k * step, arrival_s)
         return True
 
     def repair(self, hurry: bool) -> list[bytes]:
@@ -278,9 +386,13 @@ class _RepairedStream:
             if missing and reception.top - missing[-1] <= depth:
                 break
             self._given_up += len(missing)
-            repairs = self._close_hole(missing, payload_type, hurry) if missing else []
-            if missing and not repairs and after.position > self._last.end:
-                self._filler.pass_over(after.position - self._last.end, after.message)
+            covered = min(self._overdue, len(missing))
+            repairs = self._close_hole(missing, payload_type, hurry) if missing[covered:] else []
+            left = after.position - self._last.end - covered * self._last.message.samples
+            if missing[covered:] and not repairs and left > 0:
+                self._filler.pass_over(left, after.message)
+            self._overdue -= covered
+            self._count_repairs(covered + len(repairs))
             made += repairs
             self._hear(*self._waiting.pop(0))
         return made
@@ -295,6 +407,8 @@ class _RepairedStream:
     def following(self) -> int | None:
         """The next sequence number, if its packet is sure to call for no repair."""
         reception, last = self._reception, self._last
+        if self._overdue or (self._deadline and self._deadline.is_wary(reception)):
+            return None
         # A hole just before a key press shows only when the audio goes on.
         is_recent = last is not None and reception.top - last.sequence <= _MAX_WAIT_PACKETS
         if self._waiting or (
@@ -314,7 +428,9 @@ class _RepairedStream:
 
     def _hear(self, entry: Entry, payload_type: int) -> None:
         self._last = entry
-        if entry.message.samples:
+        if self._overdue:  # it is late, and the far end has had its stand-in
+            self._overdue -= 1
+        elif entry.message.samples:
             self._filler.hear(entry.message)
             if payload_type != self._last_type:
                 self._last_type = payload_type
@@ -334,12 +450,14 @@ class _RepairedStream:
 
     def _close_hole(self, missing: list[int], payload_type: int, hurry: bool) -> list[bytes]:
         """The packets for the hole before the first waiting one. Without any, it counts why."""
-        size = self._lost_size(missing)
+        size, missing = self._lost_size(missing), missing[self._overdue :]
         reason = self._objection(len(missing) * size, payload_type)
         if reason is None and hurry:
             self._shared.stats.repairs_skipped += len(missing)
             reason = "time"
-        repairs = [] if reason else self._repair(missing, size)
+        first = self._waiting[0][0].position
+        later = [(e.position - first, e.message) for e, _ in self._waiting if e.message.samples]
+        repairs = [] if reason else self._stand_ins(missing, size, later)
         if not repairs:  # with no other reason, the codec's own concealment does better here
             count = sum(each > self._explained_until for each in missing)
             self._shared.unrepaired[reason or "codec"] += count
@@ -349,12 +467,15 @@ class _RepairedStream:
         shared, after = self._shared, self._waiting[0][0].message
         if payload_type != self._last_type:
             return "codec"
-        if not samples:
+        if not samples or self._last is self._inserted_after:
             return "timestamps"
         if samples > shared.longest_gap_s * after.format.sample_rate + 0.5:
             return "length"
-        objection = self._filler.objection(after)
-        return None if objection == "fec" and shared.despite_fec else objection
+        return self._filler_objection(after)
+
+    def _filler_objection(self, neighbour: Message) -> str | None:
+        objection = self._filler.objection(neighbour)
+        return None if objection == "fec" and self._shared.despite_fec else objection
 
     def _lost_size(self, missing: list[int]) -> int:
         """The length of each of these, if the timestamps show them to be plain audio; else 0."""
@@ -366,21 +487,24 @@ class _RepairedStream:
         ends_a_pause = after.starts and not before.starts
         return size if fits and not ends_a_pause else 0
 
-    def _repair(self, missing: list[int], size: int) -> list[bytes]:
+    def _stand_ins(self, missing: list[int], size: int, later: Later) -> list[bytes]:
         assert self._last is not None
-        last, first, ratio = self._last, self._waiting[0][0], self._reception.clock.ratio
+        last, ratio = self._last, self._reception.clock.ratio
         before, made = last.message, []
-        later = [(entry.position - first.position, entry.message) for entry, _ in self._waiting]
-        heard = [each for each in later if each[1].samples]
+        start = before.samples * (1 + self._overdue)
         rate, channels, _ = before.format
         samples = channels * (size * len(missing) + _AROUND_S * rate)
         self._work += samples * max(1, rate / _FULL_RATE_HZ)
         is_heavy = self._work > self._shared.most_work
-        for k, payload in enumerate(self._filler.stand_ins([size] * len(missing), heard, is_heavy)):
+        for k, payload in enumerate(self._filler.stand_ins([size] * len(missing), later, is_heavy)):
             sequence = before.sequence + missing[k] - last.sequence
-            timestamp = before.timestamp + round((before.samples + k * size) * ratio)
+            timestamp = before.timestamp + round((start + k * size) * ratio)
             made.append(self._make(before, sequence, timestamp, payload))
         return made
+
+    def _count_repairs(self, count: int) -> None:
+        self.repaired += count
+        self._shared.stats.packets_repaired += count
 
     def _make(self, like: Message, sequence: int, position: int, payload: bytes) -> bytes:
         number = self._depacketizer.audio_type if like.recovered else self._last_type
@@ -388,6 +512,4 @@ class _RepairedStream:
         if self._wrapper is not None:
             number, payload = self._wrapper, redundancy.wrapped(number, payload)
         self._made.put(sequence % 2**16, timestamp)
-        self.repaired += 1
-        self._shared.stats.packets_repaired += 1
         return header.serialise((number, sequence, timestamp, like.stream_id, payload, False))

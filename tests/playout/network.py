@@ -1,5 +1,6 @@
 """A sender, a network and a listener on a virtual clock."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -96,3 +97,20 @@ def sharpest_bend(audio):
 
 def rms(audio):
     return np.sqrt(np.mean(audio**2))
+
+
+def through_repairer(repairer, arrivals, fill_s=0.0):
+    """What is sent for these timed datagrams, and when. Making packets takes `fill_s`."""
+    sent = []
+
+    def send(time_s, datagrams, made):
+        time_s = max([time_s + fill_s * made, *(each[0] for each in sent[-1:])])
+        sent.extend((time_s, each) for each in datagrams)
+
+    for time_s, datagram in [*arrivals, (math.inf, None)]:
+        while (due_s := repairer.due_s) is not None and due_s < time_s:
+            send(due_s, repairer.poll(due_s), True)
+        if datagram is not None:
+            out = repairer.feed(datagram, time_s)
+            send(time_s, out, len(out) > 1)
+    return sent

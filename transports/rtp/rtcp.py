@@ -1,7 +1,7 @@
 """RTCP reception reports (RFC 3550, 6.4), read and corrected in place. No sockets."""
 
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from transports.packet import wrapped_difference
@@ -11,6 +11,7 @@ _HEADER = struct.Struct(">BBH")
 _BLOCK = struct.Struct(">IB3sI")  # the first half of a report block
 _BLOCK_BYTES = 24
 _FIRST_BLOCK = {200: 28, 201: 8}  # in a sender report and in a receiver report
+_NACK = 205, 1  # its type and subtype (RFC 4585, 6.2.1)
 _MOST_LOST = 2**23 - 1
 _REMEMBERED_SOURCES = 32
 
@@ -30,25 +31,46 @@ def is_rtcp(data: bytes) -> bool:
     return len(data) >= 8 and 192 <= data[1] <= 223 and data[0] >> 6 == 2
 
 
-def report_blocks(data: bytes) -> list[ReportBlock]:
-    """The blocks of a compound packet. There are none unless its lengths add up exactly.
+def _parts(data: bytes) -> list[tuple[int, int, int, int]]:
+    """Each part of a compound packet: its type, its count or subtype, its start and its stop.
 
-    SRTCP's never do, because of its trailer, and so its cipher text is never taken for a report.
+    There are none unless the lengths add up exactly. SRTCP's never do, because of its trailer, and
+    so its cipher text is never taken for a report.
     """
-    blocks: list[ReportBlock] = []
-    start = 0
+    parts, start = [], 0
     while start + _HEADER.size <= len(data):
         first, kind, words = _HEADER.unpack_from(data, start)
-        stop = start + 4 * (words + 1)
+        count, stop = first & 0x1F, start + 4 * (words + 1)
         if first >> 6 != 2 or not 192 <= kind <= 223 or stop > len(data):
             return []
-        if kind in _FIRST_BLOCK:
-            offset, count = start + _FIRST_BLOCK[kind], first & 0x1F
-            if offset + count * _BLOCK_BYTES > stop:
-                return []
-            blocks += _blocks(data, offset, count)
+        if kind in _FIRST_BLOCK and start + _FIRST_BLOCK[kind] + count * _BLOCK_BYTES > stop:
+            return []
+        parts.append((kind, count, start, stop))
         start = stop
-    return blocks if start == len(data) else []
+    return parts if start == len(data) else []
+
+
+def report_blocks(data: bytes) -> list[ReportBlock]:
+    return [
+        block
+        for kind, count, start, _ in _parts(data)
+        if kind in _FIRST_BLOCK
+        for block in _blocks(data, start + _FIRST_BLOCK[kind], count)
+    ]
+
+
+def renumbered(data: bytes, raised_by: Callable[[int, int], int]) -> bytes:
+    """`data` with each sequence number lowered by `raised_by(its SSRC, that number)`."""
+    out = bytearray(data)
+    places = [(block.ssrc, block.offset + 8, 4) for block in report_blocks(data)]
+    for kind, subtype, start, stop in _parts(data):
+        if (kind, subtype) == _NACK:
+            ssrc = int.from_bytes(data[start + 8 : start + 12])
+            places += [(ssrc, at, 2) for at in range(start + 12, stop, 4)]
+    for ssrc, at, size in places:
+        number = int.from_bytes(data[at : at + size])
+        out[at : at + size] = ((number - raised_by(ssrc, number)) % 256**size).to_bytes(size)
+    return bytes(out)
 
 
 def _blocks(data: bytes, start: int, count: int) -> Iterator[ReportBlock]:

@@ -134,7 +134,7 @@ class CodedFiller(Filler):
 
 def _unbroken(later: Later) -> list[bytes]:
     """The payloads up to the next hole, after which the decoder's state is wrong again."""
-    payloads, end = [], later[0][0]
+    payloads, end = [], later[0][0] if later else 0
     for at, message in later:
         if at != end or not message.payload:
             break

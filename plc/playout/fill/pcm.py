@@ -57,8 +57,10 @@ class PcmFiller(Filler):
     def stand_ins(self, sizes: Sequence[int], later: Later, hurry: bool = False) -> list[bytes]:
         if hurry:
             self._unseen.cut_to(_HURRIED_PAST_S * self._rate)
-        samples, future = sum(sizes), self._future(later)
-        if pause := self._fill_pause(samples, future[: later[0][1].samples]):
+        samples, future = sum(sizes), self._future(later) if later else None
+        if future is None:
+            audio, self._last = self._fill(samples, None, 0, hurry), None
+        elif pause := self._fill_pause(samples, future[: later[0][1].samples]):
             audio = pause.audio
         else:
             audio = self._fill(samples, future, later[0][0], hurry)
