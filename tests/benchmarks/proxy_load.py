@@ -1,13 +1,15 @@
 """What `plc proxy` costs: CPU and delay beside rtpengine's, the most streams, and calls in churn.
 
 python -m tests.benchmarks.proxy_load CORPUS cpu [--streams 100] [--seconds 15]
+python -m tests.benchmarks.proxy_load CORPUS release [--streams 100] [--loss 0.1] [--seconds 15]
 python -m tests.benchmarks.proxy_load CORPUS capacity [--streams 100] [--loss 0.1]
 python -m tests.benchmarks.proxy_load CORPUS churn [--calls 10000]
 
 CORPUS has the folder speech16. Calls are set up over ng on loopback, with two G.711 streams each.
 A load is held if 99% of the packets pass within 20 ms, under 0.1% vanish, and under 1% of the
 repairs are skipped. `cpu` needs Debian's rtpengine-daemon, which it runs in user space. It also
-compares clean G.722 and Opus streams with G.711, and so needs libopus.
+compares clean G.722 and Opus streams with G.711, and so needs libopus. `release` has this tree,
+commit 63ea7e2 and rtpengine take turns on one load.
 """
 
 import argparse
@@ -26,9 +28,11 @@ import soundfile
 
 from plc.evaluate.case import resample
 from tests.benchmarks.loopback import machine
+from tests.benchmarks.released import released_tree, running_in
+from tests.proxy.live import rtpengine_command
 from tests.proxy.rig import LOOPBACK, describe
-from tests.proxy.sip_call import engine_command
 from tests.relay.rig import Process, free_port, is_listening_on_udp, wait_for
+from tests.support import PLC
 from transports import udp
 from transports.codecs import open_codec
 from transports.impair import loss_flags
@@ -37,7 +41,7 @@ from transports.rtp.payloads import PayloadType
 from transports.signalling import ng
 from transports.signalling.sdp import media_sections
 
-PACKET_S, ROUNDS = 0.02, 3
+PACKET_S, ROUNDS, RELEASE = 0.02, 3, "63ea7e2"
 PCMU = 0, PayloadType("PCMU", 8000)
 OTHER_CODECS = (9, PayloadType("G722", 8000)), (111, PayloadType("opus", 48_000, 2))
 MOST_TIMES_G711 = 2.0  # what a clean stream of another codec may cost
@@ -60,15 +64,18 @@ def encoded(audio, number, kind):
 class Engine(ExitStack):
     """A media proxy in a process, and one socket for all the callers and one for the callees."""
 
-    def __init__(self, name, speech):
+    def __init__(self, name, speech, *words):
         super().__init__()
         self._speech, self._cookies, self._sequence = speech, itertools.count(), 0
         self._control = (LOOPBACK, free_port())
         log = Path(self.enter_context(tempfile.TemporaryDirectory())) / "log"
-        command = engine_command(name, LOOPBACK, self._control[1])
-        limit = ["--max-calls", 2000] if name == "plc" else []
-        self.process = self.enter_context(Process(log, [*command, *limit]))
-        wait_for(lambda: is_listening_on_udp(self._control[1]), 180)
+        command = [*PLC, "proxy", "--control", f"udp://:{self._control[1]}", "--max-calls", 2000]
+        command += ["--interface", LOOPBACK, *words]
+        if name == "rtpengine":
+            command = rtpengine_command(self._control[1], "--num-threads=1", *words, host=LOOPBACK)
+        place = running_in(released_tree(RELEASE)) if name == RELEASE else {}
+        self.process = self.enter_context(Process(log, command, **place))
+        wait_for(lambda: is_listening_on_udp(self._control[1]), 600)
         self._client = self.enter_context(socket.socket(type=socket.SOCK_DGRAM))
         self._client.settimeout(10)
         self._phones = [self.enter_context(udp.bound(socket.AF_INET, (LOOPBACK, 0))) for _ in "ab"]
@@ -200,6 +207,23 @@ def beside_rtpengine(speech, args):
             )
 
 
+def release(audio, args):
+    speech, calls, names = encoded(audio, *PCMU), args.streams // 2, ("plc", RELEASE, "rtpengine")
+    with ExitStack() as stack:
+        engines = [stack.enter_context(Engine(name, speech)) for name in names]
+        streams = warmed_streams(engines, calls, args.loss)
+        before = [engine.repairs(calls) for engine in engines[:2]]
+        shares, delays = take_turns(streams, args.seconds, args.loss)
+        for k, name in enumerate(names):
+            line = f"{name}: CPU {shares[k]:.1%}, {shares[k] / shares[2]:.2f} times rtpengine's"
+            line += f"; delay p99 {np.percentile(delays[k], 99):.2f} ms"
+            if k < len(before):
+                repaired, skipped = engines[k].repairs(calls) - before[k]
+                line += f"; {repaired} repaired, {skipped / max(repaired + skipped, 1):.2%} skipped"
+            print(line)
+    print(f"{shares[0] / shares[1]:.2f} of {RELEASE}'s CPU, at a load of {os.getloadavg()[0]:.1f}")
+
+
 def capacity(audio, args):
     """Raises the load by a quarter at a time, until it is not held twice running."""
     with Engine("plc", encoded(audio, *PCMU)) as engine:
@@ -241,10 +265,13 @@ def churn(audio, args):
         print(f"{records} records; {engine.process.events('summary')[0]['message']}")
 
 
+PARTS = {"cpu": cpu, "release": release, "capacity": capacity, "churn": churn}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("corpus", type=Path)
-    parser.add_argument("part", choices=("cpu", "capacity", "churn"))
+    parser.add_argument("part", choices=PARTS)
     parser.add_argument("--streams", type=int, default=100)
     parser.add_argument("--seconds", type=float, default=15)
     parser.add_argument("--loss", type=float, default=0.1)
@@ -252,7 +279,7 @@ def main():
     args = parser.parse_args()
     print(machine())
     clips = [soundfile.read(path)[0] for path in sorted((args.corpus / "speech16").glob("*.flac"))]
-    {"cpu": cpu, "capacity": capacity, "churn": churn}[args.part](np.concatenate(clips), args)
+    PARTS[args.part](np.concatenate(clips), args)
 
 
 if __name__ == "__main__":

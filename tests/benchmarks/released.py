@@ -10,12 +10,12 @@ from tests.support import ROOT
 COMMIT = "443ff88"
 
 
-def released_tree():
+def released_tree(commit=COMMIT):
     """A folder with the release in it. It is kept, so that its kernels compile only once."""
-    folder = Path(tempfile.gettempdir()) / f"nmf-plc-{COMMIT}-{os.getuid()}"
+    folder = Path(tempfile.gettempdir()) / f"nmf-plc-{commit}-{os.getuid()}"
     if not (folder / "transports").exists():
         folder.mkdir(exist_ok=True)
-        archive = subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder
 
