@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 # Many tests wait for real time, so more of them run at once than there are cores.
 JOBS ?= 4
 
+# The install compiles these files, so a change to one of them installs again.
+KERNELS := $(shell grep -rlE '^@(kernel|inner)' --include='*.py' plc transports)
+
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed-test
@@ -22,7 +25,8 @@ $(BIN)/python:
 		"nmf-plc needs Python 3.11 or later; name one, as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
 
-# The stem is the extra to install.
-$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+# The stem is the extra to install. Each one holds `test`.
+$(VENV)/.installed-%: pyproject.toml setup.py $(KERNELS) | $(BIN)/python
+	@echo 'Installing, and compiling the kernels. That takes a minute or two.'
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	@touch $@
+	@touch $@ $(VENV)/.installed-test

@@ -8,6 +8,7 @@ __all__ = [
     "Assembler",
     "Concealer",
     "ConcealerStats",
+    "Explanation",
     "InputError",
     "Packet",
     "Receiver",
@@ -28,7 +29,8 @@ if TYPE_CHECKING:
     from plc.playout.repairer import Repairer, RepairerStats
     from plc.playout.stats import ReceiverStats
     from plc.stream.concealer import Concealer, conceal
-    from plc.stream.engine import Stats as ConcealerStats
+    from plc.stream.engine import ConcealerStats
+    from plc.stream.explanation import Explanation
     from plc.stream.settings import Settings
     from transports.packet import Packet
 else:
@@ -38,6 +40,7 @@ else:
         "Assembler": "plc.playout.assembler",
         "Concealer": "plc.stream.concealer",
         "ConcealerStats": "plc.stream.engine",
+        "Explanation": "plc.stream.explanation",
         "InputError": "plc.errors",
         "Packet": "transports.packet",
         "Receiver": "plc.playout.receiver",
@@ -53,8 +56,7 @@ else:
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module 'plc' has no attribute {name!r}")
-        own_name = "Stats" if name == "ConcealerStats" else name
-        value = globals()[name] = getattr(import_module(_HOMES[name]), own_name)
+        value = globals()[name] = getattr(import_module(_HOMES[name]), name)
         return value
 
 

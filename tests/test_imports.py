@@ -10,7 +10,7 @@ import plc
 from plc.cli.main import COMMANDS
 from tests.support import ROOT, need_module, run_plc
 
-# What each part may import, beside itself and plc.errors.
+# What each part may import, beside itself, plc.errors and the kernels' compiler.
 MAY_IMPORT = {
     "transports": set(),
     "plc.model": set(),
@@ -46,7 +46,7 @@ def imported_parts(folder):
                 assert node.level == 0, f"{path} has a relative import"
                 names = [f"{node.module}.{alias.name}" for alias in node.names]
             for top, *rest in (name.split(".") for name in names):
-                if top in ("plc", "transports"):
+                if top in ("plc", "transports") and rest[:1] != ["kernels"]:
                     parts.add(".".join([top, *rest[:1]]) if top == "plc" else top)
     return parts
 
@@ -68,8 +68,11 @@ def test_demos_use_the_public_interface_alone():
 
 
 def test_the_public_names():
-    names = "Assembler Concealer ConcealerStats InputError Packet Receiver ReceiverStats Repairer"
-    assert plc.__all__ == f"{names} RepairerStats Settings conceal fit inpaint".split()
+    names = "Assembler Concealer ConcealerStats Explanation InputError Packet Receiver"
+    assert (
+        plc.__all__
+        == f"{names} ReceiverStats Repairer RepairerStats Settings conceal fit inpaint".split()
+    )
     assert all(callable(getattr(plc, name)) for name in plc.__all__)
 
 

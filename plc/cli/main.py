@@ -82,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Our matrices are small: more BLAS threads only spin, and take a core from the audio.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    if argv is None:  # at exit, the collector would search all of numba's objects several times
+    if argv is None:  # at exit, the collector would search all imported objects several times
         atexit.register(gc.freeze)
     if sys.stderr is None:  # it is closed, and the next file to open must not get its lines
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)

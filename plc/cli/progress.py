@@ -1,11 +1,12 @@
 """A progress bar for a terminal. Anywhere else it writes nothing."""
 
+import shutil
 import sys
 from contextlib import ExitStack, nullcontext
 
 from plc.service import terminal
 
-_LAYOUT = "{desc:.30} |{bar}| {percentage:3.0f}%  {remaining} left"
+_LAYOUT = "{desc:.30} [{bar}] {percentage:3.0f}%  {remaining} left"
 _REDRAW_S = 0.1
 
 
@@ -19,7 +20,9 @@ class Progress(ExitStack):
             from tqdm import tqdm
 
             layout = {"bar_format": _LAYOUT, "mininterval": _REDRAW_S, "leave": False}
-            bar = tqdm(desc=terminal.printable(label), total=total, miniters=0, **layout)
+            columns, rows = shutil.get_terminal_size()  # tqdm hides where a terminal has no size
+            layout |= {"ncols": columns - 1, "nrows": rows, "miniters": 0}
+            bar = tqdm(desc=terminal.printable(label), total=total, **layout)
             self._bar = self.enter_context(bar)
 
     def advance(self, amount: float = 1) -> None:

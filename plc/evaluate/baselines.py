@@ -4,7 +4,8 @@ import numpy as np
 
 from plc.evaluate.case import Trial
 from plc.model.ar import extrapolate
-from plc.model.jit import kernel
+from transports.kernels import kernel
+from transports.kernels.types import Doubles
 
 BURG_ORDER, BURG_HISTORY, BURG_FADE = 1024, 4096, 64
 
@@ -59,8 +60,8 @@ class Burg(Trial):
         return np.stack([extrapolate(a, past, samples) for a, past in channels], axis=1)
 
 
-@kernel("f8[::1](f8[::1], i8)")
-def classic_burg(x: np.ndarray, order: int) -> np.ndarray:
+@kernel
+def classic_burg(x: Doubles, order: int) -> Doubles:
     """Burg's predictor a (order + 1,) by the lattice recursion, in O(order * samples).
 
     This is the recursion that others run. It gets the engine's own compiler options, so its sums

@@ -1,10 +1,23 @@
-"""Autoregressive models: sum_k a[k] x[t - k] = e[t], with a[0] = 1."""
+"""Autoregressive models: sum_k a[k] x[t - k] = e[t], with a[0] = 1.
+
+Fits need float64. Filtering with their result is sound in float32, and twice as fast.
+"""
 
 import numpy as np
-from scipy import fft
 
-from plc.model.jit import kernel
-from plc.model.vectors import add_correlation, copy
+from plc.model.fourier import size_for
+from plc.model.vectors import (
+    LANES,
+    add_correlation,
+    at,
+    copy,
+    copy_reversed,
+    four_taps,
+    padded,
+    whole_lanes,
+)
+from transports.kernels import inner, kernel
+from transports.kernels.types import Doubles, Doubles2, Floats, Floats2, Reals, Reals2
 
 # White noise this far below the signal keeps the fit stable on DC and on empty bands.
 _NOISE_FLOOR = 1e-9
@@ -17,20 +30,21 @@ def burg(x: np.ndarray, order: int) -> np.ndarray:
     x is (samples,), or (signals, samples) for one predictor that serves them all. The order is
     capped at samples - 1.
     """
-    x = np.ascontiguousarray(x if x.ndim == 2 else x[None], dtype=np.float64)
+    x = np.array(x, np.float64, order="C", ndmin=2)
     order = max(0, min(order, x.shape[1] - 1))
     if order == 0:
         return np.ones(1)
     if x.size * order <= _DIRECT_PRODUCTS:
         return short_burg(x, order)
-    size = fft.next_fast_len(x.shape[1] + order + 1, real=True)
-    spectrum = fft.rfft(x, size)
-    lags = fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), size)[: order + 2]
+    needed = x.shape[1] + order + 1
+    size = min(size_for(needed), 3 * size_for(-(-needed // 3)), 5 * size_for(-(-needed // 5)))
+    spectrum = np.fft.rfft(x, size)
+    lags = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), size)[: order + 2]
     return _burg_from_lags(x, lags, order)
 
 
-@kernel("f8[::1](f8[:, ::1], f8[::1], i8)")
-def _burg_from_lags(x: np.ndarray, lags: np.ndarray, order: int) -> np.ndarray:
+@kernel
+def _burg_from_lags(x: Doubles2, lags: Doubles, order: int) -> Doubles:
     """Vos's form of Burg's recursion.
 
     With R the summed forward and backward covariance of x, it tracks g = R a, from which each
@@ -39,7 +53,7 @@ def _burg_from_lags(x: np.ndarray, lags: np.ndarray, order: int) -> np.ndarray:
     signals, count = x.shape
     reverse = np.empty((signals, count))
     for s in range(signals):
-        copy(x[s, ::-1], reverse[s])
+        copy_reversed(x[s], reverse[s])
     a = np.zeros(order + 2)
     a_mirror = np.zeros(order + 2)  # mirrors are right-aligned, so that loops run forwards
     g = np.zeros(order + 2)
@@ -53,84 +67,103 @@ def _burg_from_lags(x: np.ndarray, lags: np.ndarray, order: int) -> np.ndarray:
     g[0] = g_mirror[last] = 2.0 * (1.0 + _NOISE_FLOOR) * lags[0] - ends
     g[1] = g_mirror[last - 1] = row[last] = 2.0 * lags[1]
     for m in range(1, order + 1):
-        a_back, g_back, edge = a_mirror[last - m :], g_mirror[last - m :], row[last - m :]
+        back, inside = last - m, count - 1 - m  # where the mirrors start, and x's last m + 1
         cross = energy = 0.0
         for i in range(m + 1):
-            cross += a_back[i] * g[i]
+            cross += a_mirror[at(back + i)] * g[i]
             energy += a[i] * g[i]
         if not abs(cross) < energy:
             break
         reflection = -cross / energy
         for i in range(m + 1):
-            ahead, behind = a[i], a_back[i]
+            ahead, behind = a[i], a_mirror[at(back + i)]
             a[i] = ahead + reflection * behind
-            a_back[i] = behind + reflection * ahead
-        edge[0] = 2.0 * lags[m + 1]
-        older = edge[1:]
+            a_mirror[at(back + i)] = behind + reflection * ahead
+        row[back] = 2.0 * lags[m + 1]
         for s in range(signals):
-            start, end = x[s], reverse[s]
-            head, tail = end[count - 1 - m :], start[count - 1 - m :]
             forward = backward = 0.0
             for i in range(m + 1):
-                forward += a[i] * head[i]
-                backward += a[i] * tail[i]
+                forward += a[i] * reverse[s, at(inside + i)]
+                backward += a[i] * x[s, at(inside + i)]
             for i in range(m + 1):
-                g[i] += reflection * g_back[i] - forward * head[i] - backward * tail[i]
+                lost = forward * reverse[s, at(inside + i)] + backward * x[s, at(inside + i)]
+                g[i] += reflection * g_mirror[at(back + i)] - lost
             reflection = 0.0  # g takes it once
-            first, final = start[m], end[m]
+            first, final = x[s, m], reverse[s, m]
             for i in range(m):
-                older[i] -= start[i] * first + end[i] * final
-        for i in range(m + 1):
-            g_back[i] = g[np.uint64(m - i)]
+                row[at(back + 1 + i)] -= x[s, i] * first + reverse[s, i] * final
         corner = 0.0
         for i in range(m + 1):
-            corner += edge[i] * a[i]
-        g[m + 1] = g_mirror[last - m - 1] = corner
+            g_mirror[at(back + i)] = g[at(m - i)]
+            corner += row[at(back + i)] * a[i]
+        g[m + 1] = g_mirror[back - 1] = corner
     return a[: order + 1].copy()
 
 
-@kernel("f8[::1](f8[:, ::1], i8)")
-def short_burg(x: np.ndarray, order: int) -> np.ndarray:
+@kernel
+def short_burg(x: Doubles2, order: int) -> Doubles:
     """`burg` with no FFT, for x (signals, samples) with more samples than the order."""
-    lags, padded = np.zeros(order + 2), np.zeros(x.shape[1] + order + 1)
-    for signal in range(len(x)):
-        copy(x[signal], padded)
-        add_correlation(padded, x[signal], lags)
+    lags, signal = np.zeros(whole_lanes(order + 2)), padded(x.shape[1], x)
+    for s in range(len(x)):
+        copy(x[s], signal)
+        add_correlation(signal, x[s], lags)
     return _burg_from_lags(x, lags, order)
 
 
-@kernel("f8[::1](f8[::1], f8[::1], f8[::1])")
-def synthesise(a: np.ndarray, past: np.ndarray, excitation: np.ndarray) -> np.ndarray:
-    """Continue `past` by driving 1 / A(z) with `excitation`. Zeros stand before a short past."""
-    count, held = len(excitation), min(len(a) - 1, len(past))
-    span = max(min(len(a) - 1, held + count), 3)
-    taps = np.zeros(span)
-    for k in range(1, min(span + 1, len(a))):
-        taps[span - k] = a[k]
-    x = np.zeros(span + count + 3)
-    for i in range(held):
-        x[span - held + i] = past[len(past) - held + i]
-    drive = np.zeros(count + 3)
-    for t in range(count):
-        drive[t] = excitation[t]
-    # Four samples a pass share the loads of the taps. Each then takes in the ones before it,
-    # which were still zero in its sum.
-    for t in range(0, count, 4):
-        x0, x1, x2, x3 = x[t:], x[t + 1 :], x[t + 2 :], x[t + 3 :]
-        s0 = s1 = s2 = s3 = 0.0
-        for i in range(span):
-            s0 += taps[i] * x0[i]
-            s1 += taps[i] * x1[i]
-            s2 += taps[i] * x2[i]
-            s3 += taps[i] * x3[i]
-        a1, a2, a3 = taps[span - 1], taps[span - 2], taps[span - 3]
-        x0[span] = y0 = drive[t] - s0
-        x1[span] = y1 = drive[t + 1] - s1 - a1 * y0
-        x2[span] = y2 = drive[t + 2] - s2 - a1 * y1 - a2 * y0
-        x3[span] = drive[t + 3] - s3 - a1 * y2 - a2 * y1 - a3 * y0
-    return x[span : span + count]
+@inner
+def synthesise(a: np.ndarray, past: np.ndarray, y: np.ndarray) -> None:
+    """Continue `past` with 1 / A(z). y holds the excitation, which the output replaces.
+
+    Each sample adds its part to those that follow, eight samples a pass. Zeros precede the past.
+    """
+    held, zero = min(len(a) - 1, len(past)), y.dtype.type(0)
+    taps, recent = padded(len(a) - 1, y), np.zeros(whole_lanes(held), y.dtype)
+    for k in range(len(a) - 1):
+        taps[k] = -a[k + 1]
+    copy_reversed(past[len(past) - held :], recent)
+    add_correlation(taps, recent, y)
+    negligible = np.sqrt(np.finfo(y.dtype).tiny)  # a decay into subnormal numbers would be slow
+    for start in range(0, len(y), LANES):
+        for t in range(min(LANES, len(y) - start)):
+            x = y[at(start + t)]
+            for k in range(t):
+                x += taps[at(t - 1 - k)] * y[at(start + k)]
+            y[at(start + t)] = x if abs(x) > negligible else zero
+        stop = start + LANES
+        if stop < len(y):
+            c = y[stop - 1], y[stop - 2], y[stop - 3], y[stop - 4]
+            d = y[stop - 5], y[stop - 6], y[stop - 7], y[stop - 8]
+            for t in range(min(len(y) - stop, len(taps) - 7)):
+                y[at(stop + t)] += four_taps(c, taps, t) + four_taps(d, taps, t + 4)
+
+
+@kernel
+def residual(a: Floats, x: Floats2, count: int) -> Floats2:
+    """The last `count` innovations of x (channels, samples)."""
+    out, taps = np.zeros((len(x), count), x.dtype), np.zeros(len(a), x.dtype)
+    copy_reversed(a, taps)
+    for channel in range(len(x)):
+        add_correlation(x[channel, 1 - count - len(a) :], taps, out[channel])
+    return out
+
+
+@kernel
+def driven(a: Reals, past: Reals2, drive: Reals2, samples: int) -> Reals2:
+    """The (channels, samples) after past (channels, any), with `drive` as their innovations.
+
+    A drive with no rows stands for zeros.
+    """
+    out, y = np.empty((len(past), samples), a.dtype), np.empty(whole_lanes(samples), a.dtype)
+    for channel in range(len(past)):
+        y[:] = 0
+        if len(drive):
+            copy(drive[channel, :samples], y)
+        synthesise(a, past[channel], y)
+        copy(y[:samples], out[channel])
+    return out
 
 
 def extrapolate(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:
-    """The expected next `samples` after `past`."""
-    return synthesise(a, np.ascontiguousarray(past, dtype=np.float64), np.zeros(samples))
+    """The expected next `samples` after `past`, in float64."""
+    recent = np.array(past[-len(a) :], np.float64, ndmin=2)
+    return driven(a, recent, recent[:0], samples)[0]

@@ -7,168 +7,203 @@ those on the future gives the paper's D T* M' (M T D T* M')^-1 x without a windo
 
 import numpy as np
 
-from plc.model import fourier
-from plc.model.ar import synthesise
-from plc.model.jit import inner, kernel
+from plc.model import ar, fourier
 from plc.model.toeplitz import levinson
-from plc.model.vectors import add_correlation, copy, dot
+from plc.model.vectors import (
+    LANES,
+    add_correlation,
+    at,
+    copy,
+    copy_reversed,
+    dot,
+    f32,
+    padded,
+    whole_lanes,
+)
+from transports.kernels import inner, kernel
+from transports.kernels.types import Doubles2, Floats, Floats2
 
 # Share of the mean power added to every bin: DC and empty bands would otherwise break Levinson.
 SPECTRUM_FLOOR = 1e-7
 _RESIDUAL_SAMPLES = 256  # of the past, that show its usual innovation
 _SURPRISE_SPAN = 32  # samples in the running power of the future's innovations
-_PAD = 16  # a loop of whole multiples of this has no slow scalar tail
 
 
-@kernel("f8[::1](f8[::1], i8, f8[:, ::1])")
-def predictor(v: np.ndarray, order: int, tables: np.ndarray) -> np.ndarray:
-    """The predictor a (order + 1,) for the half spectrum v (bins,), with its Fourier tables."""
-    spectrum = np.empty(len(v), np.complex128)
-    for f in range(len(v)):
-        spectrum[f] = v[f]
-    lags = fourier.inverse(spectrum, tables)[: order + 1]
-    lags[0] += SPECTRUM_FLOOR * lags[0] + 1e-30
-    return levinson(lags)[0]
+@kernel
+def predict(V: Floats2, tables: Doubles2, A: Floats2) -> None:
+    """Write into A (spectra, order + 1) the predictor of each row of V (spectra, bins)."""
+    spectra = np.zeros((len(V), 2, V.shape[1]))
+    for n in range(len(V)):
+        copy(V[n], spectra[n, 0])
+    lags = fourier.inverse(spectra, tables)
+    for n in range(len(V)):
+        lags[n, 0] += SPECTRUM_FLOOR * lags[n, 0] + 1e-30
+        copy(levinson(lags[n, : A.shape[1]])[0], A[n])
 
 
-@kernel("f8[::1](f8[::1], i8)")
-def impulse_response(a: np.ndarray, samples: int) -> np.ndarray:
-    """The first `samples` of psi = 1 / A(z)."""
-    impulse = np.zeros(samples)
-    impulse[0] = 1.0
-    return synthesise(a, impulse[:0], impulse)
-
-
-@kernel("f8[:, ::1](f8[::1], f8[:, :], i8, f8[:, :])")
-def driven(a: np.ndarray, past: np.ndarray, samples: int, drive: np.ndarray) -> np.ndarray:
-    """The (channels, samples) after past (channels, any), with `drive` as their innovations.
-
-    A drive with no rows stands for zeros.
-    """
-    out, innovations = np.empty((len(past), samples)), np.zeros(samples)
-    for channel in range(len(past)):
-        if len(drive):
-            copy(drive[channel, :samples], innovations)
-        copy(synthesise(a, past[channel, -len(a) :].copy(), innovations), out[channel])
-    return out
-
-
-def run_on(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:
-    """E[next samples | past]."""
-    return driven(a, past, samples, past[:0])
-
-
-@inner
-def _usual_innovation(a: np.ndarray, psi: np.ndarray, past: np.ndarray) -> float:
-    """The RMS of the past's residual, or what a would need to sustain the past, if that is more."""
-    taps, measured, power = a[::-1].copy(), 0.0, 0.0
-    for channel in range(len(past)):
-        x = past[channel, -(_RESIDUAL_SAMPLES + len(a) - 1) :].copy()
-        residual = np.zeros(max(0, len(x) - len(a) + 1))
-        add_correlation(x, taps, residual)
-        measured += dot(residual, residual)
-        power += dot(x[len(a) - 1 :], x[len(a) - 1 :])
-    return np.sqrt(max(measured, power / dot(psi, psi)) / _RESIDUAL_SAMPLES)
-
-
-@kernel("f8[:, ::1](f8[::1], f8[:, ::1], f8, i8)")
-def condition(psi: np.ndarray, miss: np.ndarray, surprise: float, seam: int) -> np.ndarray:
-    """What the future adds to a gap's extrapolation, as (signals, g).
-
-    psi (g + L,) is the impulse response and miss (signals, L) is the future less its
-    extrapolation. Innovations are shrunk to a running RMS of `surprise` over all signals.
-
-    The covariance S[t, s] = S[t-1, s-1] + psi[t] psi[s] has displacement rank 3, so the
-    generalised Schur algorithm yields one Cholesky column per future sample in O(g + L).
-    """
-    signals, length = miss.shape
-    gap = len(psi) - length
-    size = gap + length
-    closing = np.empty(seam)
-    for i in range(seam):
-        closing[i] = np.sin(np.pi / 2 * (i + 1) / seam) ** 2
-
-    first, delayed = np.zeros(size), np.zeros(gap + size)  # S[:, gap], and psi after g zeros
-    copy(psi, delayed[gap:])
-    add_correlation(delayed, psi[: gap + 1], first)
-
-    # Each vector holds the future's rows and then the gap's, so that one loop serves both.
-    lead, plus, minus = np.zeros(size + _PAD), np.zeros(size + _PAD), np.zeros(size + _PAD)
-    rest = np.zeros((signals, size + _PAD))
-    for t in range(size):
-        row = t - gap if t >= gap else length + t
-        plus[row] = psi[t]
-        lead[row] = minus[row] = first[t] / np.sqrt(first[gap])
-    plus[0] = minus[0] = 0.0
-    for s in range(signals):
-        copy(miss[s], rest[s])
-    power = 0.0
-    for j in range(length):
-        # The leading generator shifts by one row a step, so it stays put while the others slide.
-        up, down, rows = plus[j:], minus[j:], (size - j + _PAD - 1) // _PAD * _PAD
-        pivot = np.sqrt(lead[0] * lead[0] + up[0] * up[0])
-        cos, sin, ratio = lead[0] / pivot, up[0] / pivot, down[0] / pivot
-        if not abs(ratio) < 1.0:
-            break
-        shrink = np.sqrt(1.0 - ratio * ratio)
-        stretch = 1.0 / shrink
-        for i in range(rows):
-            turned = (cos * lead[i] + sin * up[i] - ratio * down[i]) * stretch
-            up[i] = cos * up[i] - sin * lead[i]
-            down[i] = shrink * down[i] - ratio * turned
-            lead[i] = turned
-        squares = 0.0
-        for s in range(signals):
-            squares += (rest[s, j] * stretch / pivot) ** 2
-        power += (squares - power) / min(j + 1, _SURPRISE_SPAN)
-        doubt = 1.0 - surprise / np.sqrt(power) if power > surprise * surprise else 0.0
-        for s in range(signals):
-            left = rest[s, j:]
-            innovation = left[0] * stretch / pivot
-            for i in range(rows):
-                left[i] -= innovation * lead[i]
-            if doubt:
-                over_gap, column = rest[s, length:], lead[length - j :]
-                for i in range(gap):
-                    over_gap[i] += doubt * innovation * column[i]
-                over_gap, column = over_gap[gap - seam :], column[gap - seam :]
-                for i in range(seam):
-                    over_gap[i] -= doubt * innovation * closing[i] * column[i]
-        lead[length - j - 1] = 0.0  # the future's last row does not shift into the gap's first
-    correction = np.empty((signals, gap))
-    for s in range(signals):
-        for t in range(gap):
-            correction[s, t] = -rest[s, length + t]
-    return correction
-
-
-@kernel("f8[:, ::1](f8[::1], f8[:, :], i8, f8[:, :], f8[:, :], f8, i8)")
+@kernel
 def bridge(
-    a: np.ndarray,
-    past: np.ndarray,
-    gap: int,
-    future: np.ndarray,
-    drive: np.ndarray,
+    A: Floats2,
+    past: Floats2,
+    future: Floats2,
+    conditioned: int,
+    drive: Floats2,
     tolerance: float,
     seam: int,
-) -> np.ndarray:
-    """E[gap | past, future] under the predictor a, for audio of (channels, samples).
+    fill: Floats2,
+) -> None:
+    """Write into `fill` (channels, gap) E[gap | past, the first `conditioned` of the future].
 
-    With random innovations as `drive`, over the gap and the future, it is a draw and not the mean.
+    With two predictors in A, the fill passes from the first's to the second's. With random
+    innovations as `drive`, over the gap and the future, it is a draw and not the mean.
 
     Innovations in the future that pass `tolerance` times the past's belong to an onset, which
     would be smeared back into the gap. They are shrunk, except over the gap's last `seam`
     samples, where that would leave a step. An infinite tolerance gives the exact posterior.
     """
-    expected = driven(a, past, gap + future.shape[1], drive)
-    psi = impulse_response(a, expected.shape[1])
-    surprise = tolerance if tolerance == np.inf else tolerance * _usual_innovation(a, psi, past)
-    miss = np.empty(future.shape)
+    gap, length = fill.shape[1], min(conditioned, future.shape[1])
+    miss, fill[:] = np.empty((len(past), length), f32), 0
+    for n in range(len(A)):
+        expected = ar.driven(A[n], past, drive, gap + length)
+        psi = impulse_response(A[n], gap + length)
+        for channel in range(len(past)):
+            for t in range(length):
+                miss[channel, t] = future[channel, t] - expected[channel, at(gap + t)]
+        surprise = tolerance * usual_innovation(A[n], psi, past) if tolerance < np.inf else np.inf
+        correction = condition(psi, miss, surprise, min(seam, gap))
+        for channel in range(len(past)):
+            for t in range(gap):
+                share = (f32(np.int32(t)) + f32(0.5)) / f32(gap) if n else f32(1)
+                x = expected[channel, t] + correction[channel, t]
+                fill[channel, t] += share * (x - fill[channel, t])
+
+
+@kernel
+def impulse_response(a: Floats, samples: int) -> Floats:
+    """The first `samples` of psi = 1 / A(z)."""
+    psi = np.zeros(whole_lanes(samples), f32)
+    psi[0] = 1
+    ar.synthesise(a, psi[:0], psi)
+    return psi[:samples]
+
+
+@kernel
+def usual_innovation(a: Floats, psi: Floats, past: Floats2) -> float:
+    """The RMS of the past's residual, or what a would need to sustain the past, if that is more.
+
+    The channels' powers add.
+    """
+    count = max(0, min(_RESIDUAL_SAMPLES, past.shape[1] - len(a) + 1))
+    residual, measured, power = ar.residual(a, past, count), 0.0, 0.0
     for channel in range(len(past)):
-        for t in range(future.shape[1]):
-            miss[channel, t] = future[channel, t] - expected[channel, gap + t]
-    fill = condition(psi, miss, surprise, min(seam, gap))
-    for channel in range(len(past)):
-        for t in range(gap):
-            fill[channel, t] += expected[channel, t]
-    return fill
+        recent = past[channel, past.shape[1] - count :]
+        measured += dot(residual[channel], residual[channel])
+        power += dot(recent, recent)
+    return np.sqrt(max(measured, power / dot(psi, psi)) / _RESIDUAL_SAMPLES)
+
+
+@inner
+def condition(psi: np.ndarray, miss: np.ndarray, surprise: float, seam: int) -> np.ndarray:
+    """What the future adds to a gap's extrapolation: S[gap, future] inv(S[future, future]) miss.
+
+    psi (g + L,) is the impulse response and miss (signals, L) is the future less its
+    extrapolation. Innovations are shrunk to a running RMS of `surprise` over all signals.
+    """
+    signals, length = miss.shape
+    gap = len(psi) - length
+    root = _future_root(psi, gap)
+    trusted, doubted = np.zeros((signals, root.shape[1]), f32), np.zeros((signals, length), f32)
+    for s in range(signals):
+        copy(miss[s], trusted[s])
+        _whiten(root, trusted[s])
+    power, any_doubt = 0.0, False
+    for j in range(length):
+        squares = 0.0
+        for s in range(signals):
+            squares += trusted[s, j] ** 2
+        power += (squares - power) * (1 / min(j + 1, _SURPRISE_SPAN))
+        if power > surprise * surprise:
+            doubt, any_doubt = 1 - surprise / np.sqrt(power), True
+            for s in range(signals):
+                doubted[s, j] = doubt * trusted[s, j]
+                trusted[s, j] -= doubted[s, j]
+
+    correction, mirrored = np.empty((signals, gap), f32), padded(len(psi), psi)
+    copy_reversed(psi, mirrored)
+    for s in range(signals):
+        backwards = _explained(root, mirrored, trusted[s], gap, gap)
+        if any_doubt:
+            closing = _explained(root, mirrored, doubted[s], gap, seam)
+            for t in range(seam):
+                backwards[t] += closing[t] * np.cos(f32(np.pi / 2 * t / seam)) ** 2
+        copy_reversed(backwards, correction[s])
+    return correction
+
+
+@inner
+def _future_root(psi: np.ndarray, gap: int) -> np.ndarray:
+    """Cholesky's R, with R' R = S[future, future]. Its diagonal holds the reciprocals.
+
+    S[t, s] = S[t-1, s-1] + psi[t] psi[s] has displacement rank 3, so the generalised Schur
+    algorithm yields each row in O(L). It needs float64.
+    """
+    length = len(psi) - gap
+    exact, size = padded(len(psi), np.empty(0)), whole_lanes(length) + LANES
+    copy(psi, exact)
+    lead, plus, minus = np.zeros(size), np.zeros(size), np.zeros(size)
+    add_correlation(exact, exact[: gap + 1], lead[: whole_lanes(length)])
+    scale = 1 / np.sqrt(lead[0])
+    for i in range(length):
+        lead[i] *= scale
+        plus[i], minus[i] = exact[gap + i], lead[i]
+    plus[0] = minus[0] = 0.0
+    root = np.empty((length, size), np.float32)
+    for j in range(length):
+        # The leading generator shifts by one place a step, so it stays put while the others slide.
+        grown = lead[0] ** 2 + plus[j] ** 2
+        left = grown - minus[j] ** 2
+        if not left > 0:  # rounding has used up S, so the rest of the future is left out
+            root[j:] = 0
+            break
+        pivot, diagonal = np.sqrt(grown), np.sqrt(left)
+        cos, sin, ratio = lead[0] / pivot, plus[j] / pivot, minus[j] / pivot
+        shrink, stretch = diagonal / pivot, pivot / diagonal
+        for i in range(whole_lanes(length - j)):
+            place = at(j + i)
+            first, up, down = lead[i], plus[place], minus[place]
+            turned = (cos * first + sin * up - ratio * down) * stretch
+            plus[place], minus[place] = cos * up - sin * first, shrink * down - ratio * turned
+            lead[i] = root[j, place] = turned
+        root[j, j] = 1 / diagonal
+    return root
+
+
+@inner
+def _whiten(root: np.ndarray, x: np.ndarray) -> None:
+    """Replace x by its innovations, inv(R') x."""
+    for j in range(len(root)):
+        innovation = x[j] * root[j, j]
+        for i in range(whole_lanes(len(root) - j)):
+            x[at(j + i)] -= innovation * root[j, at(j + i)]
+        x[j] = innovation
+
+
+@inner
+def _explained(
+    root: np.ndarray, mirrored: np.ndarray, innovations: np.ndarray, gap: int, count: int
+) -> np.ndarray:
+    """S[gap, future] inv(R) innovations, for `count` samples backwards from the gap's end.
+
+    `mirrored` is psi backwards. S = Psi Psi', so that is two passes of a filter.
+    """
+    length = len(root)
+    y, backwards = np.zeros(root.shape[1], f32), np.zeros(whole_lanes(length), f32)
+    for j in range(length - 1, -1, -1):
+        later = f32(0)
+        for i in range(whole_lanes(length - j)):
+            later += root[j, at(j + i)] * y[at(j + i)]
+        y[j] = backwards[length - 1 - j] = (innovations[j] - later) * root[j, j]
+    drive, out = np.zeros(whole_lanes(gap), f32), np.zeros(whole_lanes(count), f32)
+    add_correlation(mirrored, backwards, drive)
+    add_correlation(mirrored[length:], drive, out)
+    return out[:count]

@@ -11,9 +11,10 @@ from scipy import fft
 from scipy.linalg import blas, lapack
 
 from plc.model.frames import power
-from plc.model.jit import kernel
 from plc.model.nmf import half_spectrum_weights
 from plc.model.toeplitz_inverse import ToeplitzInverses, lag_spectrum
+from transports.kernels import kernel
+from transports.kernels.types import Doubles, Doubles2, Ints
 
 _ROWS_A_TRANSFORM = 256  # bounds the memory of a batch of FFTs
 
@@ -170,8 +171,8 @@ def _divide(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return blas.dtrsm(1.0, factor, rows.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
 
 
-@kernel("f8[:, ::1](f8[::1], i8[::1], i8[::1])")
-def _toeplitz_block(lags: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+@kernel
+def _toeplitz_block(lags: Doubles, rows: Ints, columns: Ints) -> Doubles2:
     block = np.empty((len(rows), len(columns)))
     for i in range(len(rows)):
         row = rows[i]
@@ -180,8 +181,8 @@ def _toeplitz_block(lags: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> 
     return block
 
 
-@kernel("f8[::1](f8[:, ::1], i8[::1], i8)")
-def _diagonal_sums(upper: np.ndarray, indices: np.ndarray, length: int) -> np.ndarray:
+@kernel
+def _diagonal_sums(upper: Doubles2, indices: Ints, length: int) -> Doubles:
     """For each lag, the sum of the upper triangle's entries whose indices lie that far apart."""
     sums = np.zeros(length)
     for i in range(len(indices)):

@@ -1,13 +1,14 @@
-"""A real FFT of power-of-two size that kernels can call, as they cannot call scipy's.
+"""A real FFT of power-of-two size that kernels can call, as they cannot call numpy's.
 
-A fill takes some forty short transforms, and a call from Python costs more than any of them.
+A spectrum is (2, bins): its real and then its imaginary part. The tables set the precision.
 """
 
 from functools import cache
 
 import numpy as np
 
-from plc.model.jit import kernel
+from plc.model.vectors import at
+from transports.kernels import inner
 
 _ORDER, _COS, _SIN, _STAGES = range(4)  # rows of the tables
 
@@ -18,82 +19,107 @@ def size_for(samples: int) -> int:
 
 
 @cache
-def tables_for(size: int) -> np.ndarray:
+def tables_for(size: int, dtype: type = np.float32) -> np.ndarray:
     """(rows, size / 2): the bit-reversed order, and the twiddles of each step."""
     half = size // 2
     bits, index = half.bit_length() - 1, np.arange(half)
-    rows = [sum((index >> bit & 1) << (bits - 1 - bit) for bit in range(bits))]
-    rows += [np.cos(np.pi * index / half), -np.sin(np.pi * index / half)]
-    for stage in range(bits):
-        angles = 2 * np.pi / half * (index[: half // 2] >> stage << stage)
-        rows.append(np.r_[np.cos(angles), -np.sin(angles)])
-    return np.array(rows, np.float64)
+    cos, sin = np.cos(np.pi * index / half), -np.sin(np.pi * index / half)
+    rows = [sum((index >> bit & 1) << (bits - 1 - bit) for bit in range(bits)), cos, sin]
+    for stage in reversed(range(bits - 2)):
+        turns = 2 * (index[: half // 2] >> stage << stage)
+        rows.append(np.concatenate([cos[turns], sin[turns]]))
+    return np.array(rows, dtype)
 
 
-@kernel("f8[:, ::1](f8[:, ::1], f8[:, ::1])")
-def _butterflies(z: np.ndarray, tables: np.ndarray) -> np.ndarray:
-    """Pease's FFT of z (real and imaginary, points), in bit-reversed order. It overwrites z."""
-    pairs, out = z.shape[1] // 2, np.empty_like(z)
+@inner
+def _complex_fft(x: np.ndarray, tables: np.ndarray, work: np.ndarray) -> int:
+    """Pease's FFT of x, read as complex pairs. Returns the row of `work` (4, points) that holds
+    the real part, and the next holds the imaginary one. Each step is the same long loop."""
+    pairs, quarter = len(x) // 4, len(x) // 8
+    for i in range(quarter):  # the first two steps need no twiddles, and undo the reversed order
+        first, step = at(2 * np.int32(tables[_ORDER, 4 * i])), at(2 * quarter)
+        a_re, a_im = x[first], x[first + at(1)]
+        b_re, b_im = x[first + step], x[first + step + at(1)]
+        first += step + step
+        c_re, c_im = x[first], x[first + at(1)]
+        d_re, d_im = x[first + step], x[first + step + at(1)]
+        a_re, a_im, c_re, c_im = a_re + c_re, a_im + c_im, a_re - c_re, a_im - c_im
+        b_re, b_im, d_re, d_im = b_re + d_re, b_im + d_im, b_re - d_re, b_im - d_im
+        second, third, fourth = i + quarter, i + 2 * quarter, i + 3 * quarter
+        work[0, i], work[1, i] = a_re + b_re, a_im + b_im
+        work[0, second], work[1, second] = c_re + d_im, c_im - d_re
+        work[0, third], work[1, third] = a_re - b_re, a_im - b_im
+        work[0, fourth], work[1, fourth] = c_re - d_im, c_im + d_re
+    row = 0
     for stage in range(_STAGES, len(tables)):
-        cos, sin = tables[stage], tables[stage, pairs:]
-        re, im, far_re, far_im = z[0], z[1], z[0, pairs:], z[1, pairs:]
-        new_re, new_im = out[0], out[1]
+        new = 2 - row
         for i in range(pairs):
-            x, y, far_x, far_y, c, s = re[i], im[i], far_re[i], far_im[i], cos[i], sin[i]
-            new_re[2 * i], new_re[2 * i + 1] = x + far_x, (x - far_x) * c - (y - far_y) * s
-            new_im[2 * i], new_im[2 * i + 1] = y + far_y, (x - far_x) * s + (y - far_y) * c
-        z, out = out, z
-    return z
+            cos, sin = tables[stage, i], tables[stage, i + pairs]
+            re, far_re = work[row, 2 * i], work[row, 2 * i + 1]
+            im, far_im = work[row + 1, 2 * i], work[row + 1, 2 * i + 1]
+            far_re, far_im = far_re * cos - far_im * sin, far_re * sin + far_im * cos
+            work[new, i], work[new + 1, i] = re + far_re, im + far_im
+            work[new, i + pairs], work[new + 1, i + pairs] = re - far_re, im - far_im
+        row = new
+    return row
 
 
-@kernel("c16[::1](f8[:], f8[::1], f8[:, ::1])")
-def forward(x: np.ndarray, window: np.ndarray, tables: np.ndarray) -> np.ndarray:
-    """numpy's rfft of x times the start of `window`, padded with zeros to the tables' size."""
-    half = tables.shape[1]
-    z = np.zeros((2, half))
-    for i in range(len(x) // 2):
-        z[0, i], z[1, i] = x[2 * i] * window[2 * i], x[2 * i + 1] * window[2 * i + 1]
-    if len(x) % 2:
-        z[0, len(x) // 2] = x[len(x) - 1] * window[len(x) - 1]
-    z = _butterflies(z, tables)
-    spectrum = np.empty(half + 1, np.complex128)
-    spectrum[0], spectrum[half] = z[0, 0] + z[1, 0], z[0, 0] - z[1, 0]
-    for f in range(1, half // 2 + 1):
-        mirror = np.uint64(half - f)
-        here, there = np.uint32(tables[_ORDER, f]), np.uint32(tables[_ORDER, mirror])
-        even = complex(z[0, here] + z[0, there], z[1, here] - z[1, there])
-        odd = complex(z[1, here] + z[1, there], z[0, there] - z[0, here])
-        odd *= complex(tables[_COS, f], tables[_SIN, f])
-        spectrum[f] = complex(0.5 * (even.real + odd.real), 0.5 * (even.imag + odd.imag))
-        spectrum[mirror] = complex(0.5 * (even.real - odd.real), 0.5 * (odd.imag - even.imag))
-    return spectrum
+@inner
+def forward(frames: np.ndarray, tables: np.ndarray) -> np.ndarray:
+    """numpy's rfft of each of the frames (count, size), as (count, 2, bins)."""
+    half, halved = tables.shape[1], tables.dtype.type(0.5)
+    spectra, work = np.empty((len(frames), 2, half + 1), tables.dtype), _work(tables)
+    for n in range(len(frames)):
+        row = _complex_fft(frames[n], tables, work)
+        work[row, half], work[row + 1, half] = work[row, 0], work[row + 1, 0]
+        for f in range(half):
+            mirror, cos, sin = at(half - f), tables[_COS, f], tables[_SIN, f]
+            re, im = work[row, f], work[row + 1, f]
+            far_re, far_im = work[row, mirror], work[row + 1, mirror]
+            odd_re, odd_im = im + far_im, far_re - re
+            spectra[n, 0, f] = halved * (re + far_re + odd_re * cos - odd_im * sin)
+            spectra[n, 1, f] = halved * (im - far_im + odd_re * sin + odd_im * cos)
+        spectra[n, 0, half], spectra[n, 1, half] = work[row, 0] - work[row + 1, 0], 0
+    return spectra
 
 
-@kernel("f8[::1](c16[::1], f8[:, ::1])")
-def inverse(spectrum: np.ndarray, tables: np.ndarray) -> np.ndarray:
-    """numpy's irfft."""
-    half = tables.shape[1]
-    z = np.empty((2, half))  # conjugated, so that the forward butterflies serve
-    z[0, 0] = spectrum[0].real + spectrum[half].real
-    z[1, 0] = spectrum[half].real - spectrum[0].real
-    for f in range(1, half):
-        here, there = spectrum[f], spectrum[np.uint64(half - f)].conjugate()
-        even, odd = here + there, (here - there) * complex(tables[_COS, f], -tables[_SIN, f])
-        z[0, f], z[1, f] = even.real - odd.imag, -even.imag - odd.real
-    z = _butterflies(z, tables)
-    x, scale = np.empty(2 * half), 0.5 / half
-    for i in range(half):
-        place = np.uint32(tables[_ORDER, i])
-        x[2 * i], x[2 * i + 1] = scale * z[0, place], -scale * z[1, place]
-    return x
+@inner
+def inverse(spectra: np.ndarray, tables: np.ndarray) -> np.ndarray:
+    """numpy's irfft of each of the spectra, as (count, size). It clears their two real bins'
+    imaginary parts."""
+    half, scale = tables.shape[1], tables.dtype.type(0.5 / tables.shape[1])
+    frames, work = np.empty((len(spectra), 2 * half), tables.dtype), _work(tables)
+    for n in range(len(spectra)):
+        spectra[n, 1, 0] = spectra[n, 1, half] = 0
+        for f in range(half):  # conjugated, so that the forward butterflies serve
+            mirror, cos, sin = at(half - f), tables[_COS, f], tables[_SIN, f]
+            re, im = spectra[n, 0, f], spectra[n, 1, f]
+            far_re, far_im = spectra[n, 0, mirror], spectra[n, 1, mirror]
+            odd_re, odd_im = re - far_re, im + far_im
+            frames[n, 2 * f] = re + far_re - odd_im * cos + odd_re * sin
+            frames[n, 2 * f + 1] = far_im - im - odd_re * cos - odd_im * sin
+        row = _complex_fft(frames[n], tables, work)
+        for i in range(half):
+            frames[n, 2 * i], frames[n, 2 * i + 1] = scale * work[row, i], -scale * work[row + 1, i]
+    return frames
 
 
-@kernel("f8[::1](f8[:, :], f8[::1], f8[:, ::1])")
-def power(frame: np.ndarray, window: np.ndarray, tables: np.ndarray) -> np.ndarray:
-    """|forward|^2 of frame (channels, samples), summed over its channels."""
-    total = np.zeros(tables.shape[1] + 1)
-    for channel in range(len(frame)):
-        spectrum = forward(frame[channel], window, tables)
-        for f in range(len(total)):
-            total[f] += spectrum[f].real ** 2 + spectrum[f].imag ** 2
-    return total
+@inner
+def _work(tables: np.ndarray) -> np.ndarray:
+    """The spare points keep the rows from competing for the same cache lines."""
+    return np.empty((4, tables.shape[1] + 16), tables.dtype)
+
+
+@inner
+def power(x: np.ndarray, stop: int, window: np.ndarray, tables: np.ndarray) -> np.ndarray:
+    """|rfft|^2 of the windowed frame of x (channels, samples) before `stop`, over all channels."""
+    frame = np.zeros((1, 2 * tables.shape[1]), tables.dtype)
+    result = np.zeros(tables.shape[1] + 1, tables.dtype)
+    for channel in range(len(x)):
+        seen = x[channel, stop - len(window) :]
+        for t in range(len(window)):
+            frame[0, t] = seen[t] * window[t]
+        spectrum = forward(frame, tables)
+        for f in range(len(result)):
+            result[f] += spectrum[0, 0, f] ** 2 + spectrum[0, 1, f] ** 2
+    return result

@@ -6,7 +6,8 @@ W is (components, bins), H is (frames, components), and V = H @ W + floor.
 
 import numpy as np
 
-from plc.model.jit import kernel
+from transports.kernels import inner, kernel
+from transports.kernels.types import Reals, Reals2
 
 _TINY = 1e-30  # keeps a dead component from dividing by zero
 
@@ -20,27 +21,23 @@ def half_spectrum_weights(fft_size: int, dtype: type = np.float64) -> np.ndarray
     return weights
 
 
-@kernel(*(f"void({t}[:, ::1], {t}[::1], {t}, {t}[::1])" for t in ("f4", "f8")))
-def variance(W: np.ndarray, h: np.ndarray, floor: float, v: np.ndarray) -> None:
-    """Write one frame's h @ W + floor into v."""
+@inner
+def variance(W: np.ndarray, H: np.ndarray, frame: int, floor: float, v: np.ndarray) -> None:
+    """Write one frame's H[frame] @ W + floor into v."""
     v[:] = floor
-    for k in range(len(h)):
-        atom, gain = W[k], h[k]
+    for k in range(0, len(W) - 1, 2):
+        gain, next_gain = H[frame, k], H[frame, k + 1]
         for f in range(len(v)):
-            v[f] += gain * atom[f]
+            v[f] += gain * W[k, f] + next_gain * W[k + 1, f]
+    for k in range(len(W) - len(W) % 2, len(W)):
+        gain = H[frame, k]
+        for f in range(len(v)):
+            v[f] += gain * W[k, f]
 
 
-@kernel(
-    *(f"void({t}[:, ::1], {t}[:, ::1], {t}[:, ::1], {t}[::1], {t}, i8, i8)" for t in ("f4", "f8"))
-)
+@kernel
 def update(
-    P: np.ndarray,
-    W: np.ndarray,
-    H: np.ndarray,
-    weights: np.ndarray,
-    floor: float,
-    iterations: int,
-    frozen: int,
+    P: Reals2, W: Reals2, H: Reals2, weights: Reals, floor: float, iterations: int, frozen: int
 ) -> None:
     """Lower D_IS(P | V) in place: update W, then H, then scale W's atoms to unit norm.
 
@@ -59,39 +56,36 @@ def update(
         rise[:] = tiny
         fall[:] = tiny
         for n in range(frames if free else 0):
-            variance(W, H[n], floor, push)
+            variance(W, H, n, floor, push)
             for f in range(bins):
                 push[f] = one / push[f]
-            for f in range(bins):
                 pull[f] = P[n, f] * push[f] * push[f]
             for k in range(free):
-                gain, up, down = H[n, frozen + k], rise[k], fall[k]
+                gain = H[n, frozen + k]
                 for f in range(bins):
-                    up[f] += gain * pull[f]
-                for f in range(bins):
-                    down[f] += gain * push[f]
+                    rise[k, f] += gain * pull[f]
+                    fall[k, f] += gain * push[f]
         for k in range(free):
-            atom, up, down = W[frozen + k], rise[k], fall[k]
             for f in range(bins):
-                atom[f] = atom[f] * (up[f] / down[f]) + tiny
+                W[frozen + k, f] = W[frozen + k, f] * (rise[k, f] / fall[k, f]) + tiny
         for n in range(frames):
-            variance(W, H[n], floor, push)
+            variance(W, H, n, floor, push)
             for f in range(bins):
                 inverse = one / push[f]
                 push[f] = weights[f] * inverse
                 pull[f] = P[n, f] * inverse * push[f]
             for k in range(len(W)):
-                atom, gain, loss = W[k], tiny, tiny
+                gain = loss = tiny
                 for f in range(bins):
-                    gain += atom[f] * pull[f]
-                    loss += atom[f] * push[f]
+                    gain += W[k, f] * pull[f]
+                    loss += W[k, f] * push[f]
                 H[n, k] = H[n, k] * (gain / loss) + tiny
         for k in range(frozen, len(W)):
-            atom, squares = W[k], 0.0
+            squares = 0.0
             for f in range(bins):
-                squares += 2.0 * weights[f] * np.float64(atom[f]) ** 2
+                squares += 2.0 * weights[f] * np.float64(W[k, f]) ** 2
             norm = P.dtype.type(np.sqrt(squares))
             for f in range(bins):
-                atom[f] /= norm
+                W[k, f] /= norm
             for n in range(frames):
                 H[n, k] *= norm

@@ -1,13 +1,11 @@
-"""Pitch-period repetition, with a gliding period. Audio is (channels, samples)."""
-
-import math
-from typing import NamedTuple
+"""Pitch-period repetition, with a gliding period. Audio is float32 (channels, samples)."""
 
 import numpy as np
 
-from plc.model.ar import short_burg, synthesise
-from plc.model.jit import inner, kernel
-from plc.model.vectors import add_correlation, copy, dot
+from plc.model import ar
+from plc.model.vectors import add_correlation, at, copy, copy_reversed, f32, padded, whole_lanes
+from transports.kernels import inner, kernel
+from transports.kernels.types import Floats2
 
 _SHORTEST_S, _LONGEST_S = 0.002, 0.019  # periods searched: 500 Hz down to 53 Hz
 _COMPARED_S = 0.008  # the least audio compared; less follows a glide, more resists noise
@@ -26,6 +24,7 @@ _TREND_LIFE_S = 0.02  # how long a trend goes on
 _TREND_AT_ONCE, _TREND_LATER = 0.23, 1.22  # shares of the change; together they make 1 after a life
 _LARGEST_GLIDE = 1.28  # a larger ratio of periods across a gap is taken as an octave error
 _ENVELOPE_ORDER, _ENVELOPE_S = 16, 0.025  # the filter whose residual is repeated
+_REPEATED_S = 0.03  # the longest period, with room for its glide
 _CYCLE_POINTS = 128
 PAST_S = 0.056  # all that is read of the past
 LEAST_FUTURE_S = 0.008
@@ -33,67 +32,108 @@ LEAST_FUTURE_S = 0.008
 _TAPS, _PHASES = 8, 64
 _OFFSETS = np.arange(_TAPS) - (_TAPS // 2 - 1) - np.arange(_PHASES + 1)[:, None] / _PHASES
 _FRACTIONAL_DELAYS = np.sinc(_OFFSETS) * np.cos(np.pi * _OFFSETS / (_TAPS + 1)) ** 2
-_FRACTIONAL_DELAYS /= _FRACTIONAL_DELAYS.sum(axis=1, keepdims=True)
+_FRACTIONAL_DELAYS = (_FRACTIONAL_DELAYS / _FRACTIONAL_DELAYS.sum(axis=1)[:, None]).astype(f32)
+
+# A period in samples, and the normalised correlation of its last cycle with the one before.
+Period = tuple[float, float]
 
 
-class Period(NamedTuple):
-    samples: float
-    similarity: float  # normalised correlation of the last period with the one before
+@kernel
+def continue_pitch(past: Floats2, rate: int, samples: int) -> tuple[Floats2, Period]:
+    """Repeat the last period for `samples`, carrying on its recent trend."""
+    now, similarity = _period(_backwards(past, 0, rate), rate, _COMPARED_S, True, 0.0, 1.0)
+    change = 0.0
+    for back_s, compared_s, whole, weight in _TREND:
+        earlier = _backwards(past, round(back_s * rate), rate)
+        then, alike = _period(earlier, rate, compared_s, whole, now, _TREND_RATIO)
+        step = min(max(np.log(then / now), -_LARGEST_STEP), _LARGEST_STEP)
+        change += weight * step * max(0.0, min(similarity, alike))
+    lags, left, decay = np.empty(samples), 1.0, np.exp(-1 / (_TREND_LIFE_S * rate))
+    for t in range(samples):
+        lags[t] = now * (1 + change * (_TREND_AT_ONCE + _TREND_LATER * (1 - left)))
+        left *= decay
+    return _repeat(past, rate, lags), (now, similarity)
 
 
-def last_period(
-    x: np.ndarray,
-    rate: int,
-    compared_s: float,
-    near: float | None = None,
-    ratio: float = 1.0,
-    whole: bool = True,
+@kernel
+def join_pitch(
+    past: Floats2, future: Floats2, rate: int, compared_s: float, fill: Floats2
+) -> tuple[Period, Period]:
+    """Repeat periods into `fill` from both sides, along one glide that meets both in phase."""
+    before = _backwards(past, 0, rate)
+    left = _period(before, rate, compared_s, True, 0.0, 1.0)
+    right = _period(future, rate, compared_s, True, 0.0, 1.0)
+    if not 1 / _LARGEST_GLIDE < left[0] / right[0] < _LARGEST_GLIDE:
+        like_left = _period(future, rate, compared_s, True, left[0], _LARGEST_GLIDE)
+        like_right = _period(before, rate, compared_s, True, right[0], _LARGEST_GLIDE)
+        if left[1] + like_left[1] > right[1] + like_right[1]:
+            right = like_left
+        else:
+            left = like_right
+
+    # Each period was measured some way outside the gap, so part of the glide lies outside too.
+    outside = (left[0] + max(left[0], compared_s * rate)) / 2
+    _glide(past, future, rate, left[0], right[0], outside, fill)
+    return left, right
+
+
+@inner
+def _backwards(x: np.ndarray, skipped: int, rate: int) -> np.ndarray:
+    """The end of x in reverse, without its last `skipped` samples."""
+    held = min(x.shape[1], round(PAST_S * rate))
+    out = np.empty((len(x), held - skipped), f32)
+    for channel in range(len(x)):
+        copy_reversed(x[channel, x.shape[1] - held : x.shape[1] - skipped], out[channel])
+    return out
+
+
+@inner
+def _period(
+    x: np.ndarray, rate: int, compared_s: float, whole: bool, near: float, ratio: float
 ) -> Period:
-    """The period at the end of x; within `ratio` of `near`, if that is given.
+    """The period at the start of x; within `ratio` of `near`, unless that is 0.
 
     With `whole`, at least one period is compared, however short `compared_s` is.
     """
     compared = min(round(compared_s * rate), x.shape[1])
     longest = min(round(_LONGEST_S * rate), x.shape[1] - compared // 2 - 1)
     shortest = round(_SHORTEST_S * rate)
-    if near is not None:
+    if near:
         longest = min(longest, int(near * ratio) + 1)
         shortest = min(max(shortest, int(near / ratio)), longest)
-    return Period(*_best_lag(x, shortest, longest, compared, whole, _SHORT_PERIOD_BIAS / rate))
+    similarity = _similarities(x, shortest - 1, longest + 2, compared, whole)
+    best, best_score, bias = longest, -np.inf, _SHORT_PERIOD_BIAS / rate
+    for lag in range(shortest, longest + 1):
+        score = similarity[lag] * (1.0 - bias * lag)
+        if score > best_score and similarity[lag - 1] <= similarity[lag] >= similarity[lag + 1]:
+            best, best_score = lag, score
+    peak = np.float64(similarity[best])
+    return best + _vertex(similarity[best - 1], peak, similarity[best + 1]), peak
 
 
-def continue_pitch(past: np.ndarray, rate: int, samples: int) -> tuple[np.ndarray, Period]:
-    """Repeat the last period for `samples`, carrying on its recent trend."""
-    past = past[:, -round(PAST_S * rate) :]
-    now, change = last_period(past, rate, _COMPARED_S), 0.0
-    for back_s, compared_s, whole, weight in _TREND:
-        x = past[:, : past.shape[1] - round(back_s * rate)]
-        then = last_period(x, rate, compared_s, now.samples, _TREND_RATIO, whole)
-        step = min(max(math.log(then.samples / now.samples), -_LARGEST_STEP), _LARGEST_STEP)
-        change += weight * step * max(0.0, min(now.similarity, then.similarity))
-    progress = -np.expm1(np.arange(samples) / (-_TREND_LIFE_S * rate))
-    return _repeat(
-        past, rate, now.samples * (1 + change * (_TREND_AT_ONCE + _TREND_LATER * progress))
-    ), now
-
-
-def join_pitch(
-    past: np.ndarray, gap: int, future: np.ndarray, rate: int, compared_s: float
-) -> tuple[np.ndarray, Period, Period]:
-    """Repeat periods inwards from both sides, along one glide that meets both in phase."""
-    past, mirrored = past[:, -round(PAST_S * rate) :], future[:, ::-1]
-    left, right = last_period(past, rate, compared_s), last_period(mirrored, rate, compared_s)
-    if not 1 / _LARGEST_GLIDE < left.samples / right.samples < _LARGEST_GLIDE:
-        like_left = last_period(mirrored, rate, compared_s, left.samples, _LARGEST_GLIDE)
-        like_right = last_period(past, rate, compared_s, right.samples, _LARGEST_GLIDE)
-        if left.similarity + like_left.similarity > right.similarity + like_right.similarity:
-            right = like_left
-        else:
-            left = like_right
-
-    # Each period was measured some way outside the gap, so part of the glide lies outside too.
-    outside = (left.samples + max(left.samples, compared_s * rate)) / 2
-    return _glide(past, gap, mirrored, rate, left.samples, right.samples, outside), left, right
+@inner
+def _similarities(x: np.ndarray, least: int, stop: int, compared: int, whole: bool) -> np.ndarray:
+    """The normalised correlation of x's start with x, at each lag from `least` up to `stop`."""
+    count = min(x.shape[1], stop + max(stop, compared))
+    similarity, energy = np.zeros(stop + 8, f32), np.zeros(count + 1)
+    signal = padded(count, x)
+    for channel in range(len(x)):
+        copy(x[channel, :count], signal)
+        so_far = 0.0
+        for t in range(count):
+            so_far += np.float64(signal[t]) ** 2
+            energy[t + 1] += so_far
+        lags = similarity[least : least + whole_lanes(stop - least)]
+        add_correlation(signal[least:], signal[:compared], lags)
+        for t in range(compared, min(stop, count // 2) if whole else 0):
+            first, sample = max(least, t + 1), signal[t]
+            for i in range(min(stop, count - t) - first):
+                similarity[at(first + i)] += sample * signal[at(t + first + i)]
+    for lag in range(least, stop):
+        span = min(max(lag if whole else 0, compared), count - lag)
+        earlier = energy[lag + span] - energy[lag] + 1e-12 * energy[lag]
+        similarity[lag] /= np.sqrt(f32(energy[span] * earlier)) + f32(1e-18)
+    return similarity
 
 
 @inner
@@ -104,46 +144,44 @@ def _vertex(below: float, peak: float, above: float) -> float:
 
 
 @inner
-def _repeat_residual(a: np.ndarray, x: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    known = len(x)
-    residual = np.zeros(known + len(lags))
-    add_correlation(x, a[::-1].copy(), residual[len(a) - 1 : known])
-    for t in range(len(lags)):
-        source = known + t - max(min(lags[t], known - _TAPS), _TAPS)
-        whole = int(source)
-        taps = _FRACTIONAL_DELAYS[int((source - whole) * _PHASES + 0.5)]
-        around = residual[whole - (_TAPS // 2 - 1) :]
-        total = 0.0
-        for k in range(_TAPS):
-            total += taps[k] * around[k]
-        residual[known + t] = total
-    return residual[known:]
-
-
-@kernel("f8[:, ::1](f8[:, :], i8, f8[::1])")
 def _repeat(past: np.ndarray, rate: int, lags: np.ndarray) -> np.ndarray:
     """Repeating the residual, not the waveform, leaves no step where the repetition starts."""
-    a = short_burg(past[:, -round(_ENVELOPE_S * rate) :].copy(), _ENVELOPE_ORDER)
-    out = np.empty((len(past), len(lags)))
+    fitted = np.empty((len(past), min(past.shape[1], round(_ENVELOPE_S * rate))))
     for channel in range(len(past)):
-        x = past[channel].copy()
-        copy(synthesise(a, x, _repeat_residual(a, x, lags)), out[channel])
-    return out
+        copy(past[channel, -fitted.shape[1] :], fitted[channel])
+    a = np.empty(_ENVELOPE_ORDER + 1, f32)
+    copy(ar.short_burg(fitted, _ENVELOPE_ORDER), a)
+    known = min(past.shape[1], round(_REPEATED_S * rate))
+    last = ar.residual(a, past, known - _ENVELOPE_ORDER)
+    drive, residual = np.empty((len(past), len(lags)), f32), np.zeros(known + len(lags), f32)
+    for channel in range(len(past)):
+        copy(last[channel], residual[_ENVELOPE_ORDER:])
+        for t in range(len(lags)):
+            source = known + t - max(min(lags[t], known - _TAPS), _TAPS)
+            whole = int(source)
+            phase, first = at((source - whole) * _PHASES + 0.5), whole - (_TAPS // 2 - 1)
+            x = f32(0)
+            for k in range(_TAPS):
+                x += _FRACTIONAL_DELAYS[phase, k] * residual[at(first + k)]
+            drive[channel, t] = residual[at(known + t)] = x
+    return ar.driven(a, past, drive, len(lags))
 
 
 @inner
-def _arrival_phase(past: np.ndarray, mirrored: np.ndarray, left: float, right: float) -> float:
+def _arrival_phase(past: np.ndarray, future: np.ndarray, left: float, right: float) -> float:
     """The point of the past's last cycle, from 0 to 1, at which the future's first one starts."""
     points = _CYCLE_POINTS
-    leaving, arriving, match = np.empty(2 * points), np.empty(points), np.zeros(points)
+    leaving, arriving = np.empty(2 * points, f32), np.empty(points, f32)
+    match = np.zeros(points, f32)
     for channel in range(len(past)):
         for i in range(points):
-            leaving[i] = leaving[points + i] = past[
-                channel, min(round((i / points - 1) * left), -1)
-            ]
-            arriving[i] = mirrored[channel, -1 - round(i / points * right)]
+            back = max(int((1 - i / points) * left + 0.5), 1)
+            leaving[i] = leaving[points + i] = past[channel, -back]
+            arriving[i] = future[channel, int(i / points * right + 0.5)]
         add_correlation(leaving, arriving, match)
-    best = int(match.argmax())
+    best = 0
+    for i in range(points):
+        best = i if match[i] > match[best] else best
     return (best + _vertex(match[best - 1], match[best], match[(best + 1) % points])) / points
 
 
@@ -162,56 +200,32 @@ def _lags(phase: np.ndarray, period: float) -> np.ndarray:
     return lags
 
 
-@kernel("f8[:, ::1](f8[:, :], i8, f8[:, :], i8, f8, f8, f8)")
+@inner
 def _glide(
     past: np.ndarray,
-    gap: int,
-    mirrored: np.ndarray,
+    future: np.ndarray,
     rate: int,
     left: float,
     right: float,
     outside: float,
-) -> np.ndarray:
+    fill: np.ndarray,
+) -> None:
+    gap = fill.shape[1]
     slope = (1 / right - 1 / left) / (gap + 2 * outside)
     cycles = gap / left + slope * gap * (outside + gap / 2)
-    slip = (_arrival_phase(past, mirrored, left, right) - cycles + 0.5) % 1 - 0.5
+    slip = (_arrival_phase(past, future, left, right) - cycles + 0.5) % 1 - 0.5
     slip = min(max(slip, -0.3 * cycles), 0.3 * cycles)  # the phase must keep advancing
     phase, phase_back = np.empty(gap + 1), np.empty(gap + 1)
     for t in range(gap + 1):
         share = t / gap
         phase[t] = t / left + slope * t * (outside + t / 2) + slip * share**2 * (3 - 2 * share)
-        phase_back[gap - t] = cycles + slip - phase[t]
-    fill = _repeat(past, rate, _lags(phase, left))
+        phase_back[at(gap - t)] = cycles + slip - phase[t]
+    mirrored = np.empty_like(future)
+    for channel in range(len(future)):
+        copy_reversed(future[channel], mirrored[channel])
+    forwards = _repeat(past, rate, _lags(phase, left))
     backwards = _repeat(mirrored, rate, _lags(phase_back, right))
     for channel in range(len(fill)):
         for t in range(gap):
-            fill[channel, t] += t / gap * (backwards[channel, gap - 1 - t] - fill[channel, t])
-    return fill
-
-
-@kernel("UniTuple(f8, 2)(f8[:, :], i8, i8, i8, b1, f8)")
-def _best_lag(
-    x: np.ndarray, shortest: int, longest: int, compared: int, whole: bool, bias: float
-) -> tuple[float, float]:
-    count = min(x.shape[1], longest + 1 + max(longest + 1, compared))
-    similarity, energy = np.zeros(longest + 2), np.zeros(count + 1)  # of the newest samples
-    back = np.empty(count)
-    for channel in range(len(x)):
-        copy(x[channel, ::-1][:count], back)
-        total = 0.0
-        for t in range(count):
-            total += back[t] * back[t]
-            energy[t + 1] += total
-        for lag in range(shortest - 1, longest + 2):
-            similarity[lag] += dot(back[: min(max(lag * whole, compared), count - lag)], back[lag:])
-    for lag in range(shortest - 1, longest + 2):
-        span = min(max(lag * whole, compared), count - lag)
-        earlier = energy[lag + span] - energy[lag] + 1e-12 * energy[lag]
-        similarity[lag] /= np.sqrt(energy[span] * earlier) + 1e-30
-    best, best_score = longest, -np.inf
-    for lag in range(shortest, longest + 1):
-        score = similarity[lag] * (1.0 - bias * lag)
-        if score > best_score and similarity[lag - 1] <= similarity[lag] >= similarity[lag + 1]:
-            best, best_score = lag, score
-    peak = similarity[best]
-    return best + _vertex(similarity[best - 1], peak, similarity[best + 1]), peak
+            one, other = forwards[channel, t], backwards[channel, at(gap - 1 - t)]
+            fill[channel, t] = one + f32(np.int32(t)) / f32(gap) * (other - one)

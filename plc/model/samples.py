@@ -53,7 +53,7 @@ def check_flags(flags: object, count: int, name: str, unit: str) -> np.ndarray:
 def to_float(audio: np.ndarray) -> np.ndarray:
     """A float64 (samples, channels) copy, with full scale at 1."""
     columns = audio[:, None] if audio.ndim == 1 else audio
-    floats = columns.astype(np.float64)
+    floats = columns.astype(np.float64, "C")
     if audio.dtype.kind == "i":
         floats *= 1 / _INT16_SCALE
     return floats

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from plc.model.jit import kernel
 from plc.model.toeplitz import levinson
+from transports.kernels import kernel
+from transports.kernels.types import Doubles, Doubles2, Ints
 
 
 def lag_spectrum(sums: np.ndarray, fft_size: int) -> np.ndarray:
@@ -68,8 +69,8 @@ class ToeplitzInverses:
         return np.array([_log_determinant(column[:size]) for column, size in pairs])
 
 
-@kernel("f8[:, ::1](f8[::1], f8[::1], i8[::1])")
-def _inverse_rows(a: np.ndarray, b: np.ndarray, indices: np.ndarray) -> np.ndarray:
+@kernel
+def _inverse_rows(a: Doubles, b: Doubles, indices: Ints) -> Doubles2:
     """Trench's recurrence: entry (i, j) is entry (i - 1, j - 1) plus a[i] a[j] - b[i] b[j]."""
     size = len(a)
     rows = np.empty((len(indices), size))
@@ -88,8 +89,8 @@ def _inverse_rows(a: np.ndarray, b: np.ndarray, indices: np.ndarray) -> np.ndarr
     return rows
 
 
-@kernel("f8(f8[::1])")
-def _log_determinant(column: np.ndarray) -> float:
+@kernel
+def _log_determinant(column: Doubles) -> float:
     """Schur's recursion, whose pivots are the prediction errors of every order."""
     size = len(column)
     forward, backward = column.copy(), column.copy()

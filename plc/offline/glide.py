@@ -23,14 +23,16 @@ def glided(signal: np.ndarray, missing: np.ndarray, sample_rate: int) -> np.ndar
         if min(start, len(signal) - stop) < pitch.LEAST_FUTURE_S * sample_rate:
             continue
         past, future = filled[None, max(0, start - side) : start], filled[None, stop : stop + side]
-        repeated, before, after = pitch.join_pitch(
-            past, stop - start, future, sample_rate, _COMPARED_S
-        )
+        scale = max(np.abs(past).max(), np.abs(future).max()) or 1.0  # float32 has less range
+        past, future = ((x / scale).astype(np.float32) for x in (past, future))
+        repeated = np.empty((1, stop - start), np.float32)
+        before, after = pitch.join_pitch(past, future, sample_rate, _COMPARED_S, repeated)
         distance = np.arange(stop - start)
         held = np.maximum(_left_after(before, distance), _left_after(after, distance[::-1]))
-        filled[start:stop] += _PERIOD_SHARE * (held * repeated[0] - filled[start:stop])
+        filled[start:stop] += _PERIOD_SHARE * (held * scale * repeated[0] - filled[start:stop])
     return filled
 
 
 def _left_after(period: pitch.Period, samples: np.ndarray) -> np.ndarray:
-    return np.clip(period.similarity, 1e-3, 1) ** (_DECAY * samples / period.samples)
+    length, similarity = period
+    return np.clip(similarity, 1e-3, 1) ** (_DECAY * samples / length)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from plc.model.jit import kernel
-from plc.model.vectors import dot
+from plc.model.vectors import at, f32, total
 from plc.stream import ring as rings
+from transports.kernels import kernel
+from transports.kernels.types import Doubles, Flags, Floats2
 
 _FORGETTING = 1.01  # of power, a frame: a pause stays the quietest for some seconds
 _MOST_POWER = 0.003  # of the loudest frame's; audio with no pause has no background to learn
@@ -15,49 +16,39 @@ class Background:
     """The quietest recent frame that was received whole."""
 
     def __init__(self, channels: int, frame: int) -> None:
-        self._quietest = np.zeros((channels, frame))
+        self._quietest = np.zeros((channels, frame), f32)
         self._powers = np.zeros(3)
 
-    def observe(self, ring: rings.Ring, samples: int) -> None:
-        """Look through the ring's newest samples."""
-        _observe(ring.audio, ring.lost, ring.end, samples, self._quietest, self._powers)
+    def observe(self, newest: np.ndarray, ring: rings.Ring) -> None:
+        """Look through the ring's `newest` (channels, samples)."""
+        _observe(newest, ring.lost, ring.end, self._quietest, self._powers)
 
-    @property
-    def loudest(self) -> float:
-        """The mean square of the loudest recent frame, summed over the channels."""
-        return self._powers.item(_LOUDEST) / self._quietest.shape[1]
-
-    def audio(self, scale: float) -> np.ndarray:
-        """(channels, frame), over `scale`."""
+    def at_scale(self, scale: float) -> tuple[np.ndarray, float]:
+        """That frame, and the loudest one's mean square over all channels, at that scale."""
         power, loudest, _ = self._powers.tolist()
-        return self._quietest * (min(1, _MOST_POWER * loudest / (power or 1)) ** 0.5 / scale)
+        frame = self._quietest.shape[1]
+        wanted = min(power, _MOST_POWER * loudest, self._quietest.size * scale**2)
+        gain = (wanted / power) ** 0.5 / scale if power else 0.0
+        return self._quietest * gain, loudest / frame / scale**2
 
 
-@kernel("void(f4[:, ::1], b1[::1], i8, i8, f8[:, ::1], f8[::1])")
-def _observe(
-    held: np.ndarray,
-    lost: np.ndarray,
-    end: int,
-    samples: int,
-    quietest: np.ndarray,
-    powers: np.ndarray,
-) -> None:
-    size = quietest.shape[1]
-    for stop in range(end - (samples // size - 1) * size, end + 1, size):
-        if rings.lost_share(lost, stop, size):
+@kernel
+def _observe(newest: Floats2, lost: Flags, end: int, quietest: Floats2, powers: Doubles) -> None:
+    channels, size = quietest.shape
+    means = np.empty(channels, f32)
+    for start in range(newest.shape[1] % size, newest.shape[1], size):
+        if rings.lost_share(lost, end - newest.shape[1] + start + size, size):
             continue
-        frame, power = rings.read(held, stop, size), 0.0
-        for channel in range(len(frame)):
-            x, total = frame[channel], 0.0
+        power = f32(0)
+        for channel in range(channels):
+            x = newest[channel, start : start + size]
+            mean = means[channel] = total(x) / f32(size)
             for t in range(size):
-                total += x[t]
-            for t in range(size):
-                x[t] -= total / size
-            power += dot(x, x)
+                power += (x[t] - mean) ** 2
         powers[_LOUDEST] = max(power, powers[_LOUDEST] / _FORGETTING)
         powers[_TO_BEAT] *= _FORGETTING
         if power > 0 and (power < powers[_TO_BEAT] or not powers[_POWER]):
             powers[_POWER] = powers[_TO_BEAT] = power
-            for channel in range(len(frame)):
+            for channel in range(channels):
                 for t in range(size):
-                    quietest[channel, t] = frame[channel, t]
+                    quietest[channel, t] = newest[channel, at(start + t)] - means[channel]

@@ -6,10 +6,13 @@ import numpy as np
 
 from plc.errors import InputError
 from plc.model import samples as arrays
-from plc.model.jit import kernel
-from plc.stream.engine import Engine, Stats
+from plc.model.vectors import at
+from plc.stream.engine import ConcealerStats, Engine
+from plc.stream.explanation import Explanation, explain
 from plc.stream.settings import Settings
 from plc.stream.shaping.perceptron import shipped_weights
+from transports.kernels import kernel, prepare
+from transports.kernels.types import Doubles2
 
 MAX_LOOKAHEAD_MS = 1000.0
 MAX_FILL_S = 60
@@ -42,6 +45,7 @@ class Concealer:
             raise InputError(f"settings is {settings!r}; give a plc.Settings, or None")
         self._latency = int(float(lookahead_ms) * self._rate / 1000 + 0.5)
         self._settings = settings or _DEFAULTS
+        prepare()
         self.reset()
 
     @property
@@ -50,7 +54,7 @@ class Concealer:
         return self._latency
 
     @property
-    def stats(self) -> Stats:
+    def stats(self) -> ConcealerStats:
         """The counters since the last `reset`, for audio that has left the look-ahead."""
         return self._engine.stats()
 
@@ -67,6 +71,8 @@ class Concealer:
         `lost` is one flag for the block or one a sample. A block with NaN or infinity in a
         received sample is lost whole.
         """
+        if block is None:
+            raise InputError("block is None; for a lost packet with no array, call fill(samples)")
         block = self._checked(block, "block")
         audio, whole = _with_nan_where_lost(block, lost)
         self._dtype, self._ndim = block.dtype, block.ndim
@@ -123,6 +129,12 @@ class Concealer:
         """
         return self._engine.history.factors()
 
+    def explain(self) -> Explanation | None:
+        """The latest gap, as far as it has been filled; None before any. It changes no audio."""
+        if not self._engine.latest:
+            return None
+        return explain(*self._engine.latest, lambda audio: self._as_given(audio, len(audio)))
+
     def _release(self, count: int) -> np.ndarray:
         """Run the oldest `count` waiting samples through the engine."""
         audio, self._waiting = self._waiting, self._waiting[count:].copy()
@@ -156,21 +168,20 @@ class Concealer:
             raise InputError(f"{method}() needs lookahead_ms=0; with look-ahead, use process()")
 
 
-@kernel("Tuple((i8, b1))(f8[:, :], i8, i8)")
-def _run_from(audio: np.ndarray, start: int, limit: int) -> tuple[int, bool]:
+@kernel
+def _run_from(audio: Doubles2, start: int, limit: int) -> tuple[int, bool]:
     """Where the run of lost or of received samples at `start` stops, and whether it is lost."""
     lost, stop = np.isnan(audio[start, 0]), start + 1
-    while stop < limit and np.isnan(audio[stop, 0]) == lost:
+    while stop < limit and np.isnan(audio[at(stop), 0]) == lost:
         stop += 1
     return stop, lost
 
 
-@kernel("b1(f8[:, :])")
-def _is_finite(audio: np.ndarray) -> bool:
-    finite = True
-    for channel in range(audio.shape[1]):
-        for t in range(len(audio)):
-            finite &= np.isfinite(audio[t, channel])
+@kernel
+def _is_finite(audio: Doubles2) -> bool:
+    finite, values = True, audio.reshape(-1)
+    for i in range(len(values)):
+        finite &= np.isfinite(values[i])
     return finite
 
 

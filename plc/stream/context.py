@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from plc.model.jit import inner, kernel
-from plc.model.vectors import peak
-from plc.stream.ring import Ring
+from plc.model.vectors import f32, peak, total
+from plc.stream import ring as rings
+from transports.kernels import inner, kernel
+from transports.kernels.types import Doubles, Doubles2, Flags, Floats2
 
 PAST_S = 0.3
 _BRIEF_PAST = 4096  # samples
@@ -17,6 +18,7 @@ class GapContext:
 
     position:    of the gap's start in the stream
     gap:         its length; 0, with an empty future, if its end is not in sight
+    later:       the audio after it, as the engine gets it: (samples, channels)
     lost_before: samples already lost at `position`, if the gap is the rest of a longer one
     heard:       the peak of the audio that was received last
     brief:       whether only as much past is needed as one predictor reads
@@ -24,23 +26,26 @@ class GapContext:
 
     def __init__(
         self,
-        ring: Ring,
+        ring: rings.Ring,
         rate: int,
         position: int,
         gap: int,
-        future: np.ndarray,
+        later: np.ndarray,
         lost_before: int,
         heard: float,
         brief: bool,
     ) -> None:
         self.rate, self.position, self.gap, self.lost_before = rate, position, gap, lost_before
         self.ring = ring
-        self.lost_share = ring.lost_share(position, round(_RECENT_S * rate))
-        count = round(PAST_S * rate)
-        self.past = ring.read(position, min(count, _BRIEF_PAST) if brief else count)
-        self.future = future.copy()
-        self.offset, self.scale = _level(self.past, self.future, position)
+        channels, count = len(ring.audio), round(PAST_S * rate)
+        self.past = np.empty((channels, min(count, _BRIEF_PAST) if brief else count), f32)
+        self.future, self.offset = np.empty((channels, len(later)), f32), np.empty(channels)
+        self.scale, self.lost_share = _gather(
+            ring.audio, ring.lost, position, rate, later, self.past, self.future, self.offset
+        )
         self.heard = heard / self.scale
+
+    nothing = np.zeros((0, 0), f32)
 
 
 @inner
@@ -48,23 +53,32 @@ def _steady_offset(x: np.ndarray) -> float:
     """The DC of x: what the means of its thirds agree on, which bass does not."""
     size, least, most = len(x) // _OFFSET_BLOCKS, np.inf, -np.inf
     for block in range(_OFFSET_BLOCKS):
-        part, total = x[len(x) - (block + 1) * size :], 0.0
-        for t in range(size):
-            total += part[t]
-        least, most = min(least, total / size), max(most, total / size)
+        mean = total(x[len(x) - (block + 1) * size :][:size]) / size
+        least, most = min(least, mean), max(most, mean)
     return max(least, 0.0) + min(most, 0.0)
 
 
-@kernel("Tuple((f8[::1], f8))(f8[:, ::1], f8[:, ::1], i8)")
-def _level(past: np.ndarray, future: np.ndarray, known: int) -> tuple[np.ndarray, float]:
-    """Take each channel's offset and the common scale out of both, in place, and return them."""
-    offset, scale = np.empty(len(past)), 1e-30
+@kernel
+def _gather(
+    held: Floats2,
+    lost: Flags,
+    position: int,
+    rate: int,
+    later: Doubles2,
+    past: Floats2,
+    future: Floats2,
+    offset: Doubles,
+) -> tuple[float, float]:
+    """Fill the last three. Returns the common scale, and the lost share of the recent past."""
+    rings.read_into(held, position, past)
+    scale = 1e-30
     for channel in range(len(past)):
-        offset[channel] = _steady_offset(past[channel, -max(known, _OFFSET_BLOCKS) :])
+        rings.take_channel(later, channel, future[channel])
+        offset[channel] = f32(_steady_offset(past[channel, -max(position, _OFFSET_BLOCKS) :]))
         scale = max(scale, peak(past[channel]), peak(future[channel]))
     for channel in range(len(past)):
-        shift = offset[channel]
+        shift, gain = f32(offset[channel]), f32(1 / scale)
         for x in (past[channel], future[channel]):
             for t in range(len(x)):
-                x[t] = (x[t] - shift) / scale
-    return offset, scale
+                x[t] = (x[t] - shift) * gain
+    return scale, rings.lost_share(lost, position, round(_RECENT_S * rate))

@@ -1,17 +1,20 @@
 """The long memory of steady audio: a dictionary whose atoms are the stream's own past frames."""
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from plc.model import nmf
 from plc.model.bridge import SPECTRUM_FLOOR
+from plc.model.vectors import exp, f32, log, running_sums
+from transports.kernels import kernel
+from transports.kernels.types import Floats
 
 _FIRST_UPDATES, _KEPT, _LATER_UPDATES = 2, 40, 6  # only the strongest atoms are fitted to the end
 _PARTIAL_BINS, _REGION_BINS = 9, 61  # the width of one partial, and of a stretch with several
 # Trust falls with a region's peakiness, the log of its mean power over its geometric mean. That is
 # 0.6 for noise. More trust steadies dense music, and blurs a clean note that has grown or died.
-_MOST_TRUST, _TRUST_WHEN_FLAT, _TRUST_SLOPE = 0.8, 1.3, 0.45
-_SHAPE_SHARE, _TRUSTED_SHAPE_SHARE = 0.3, 0.5  # of a partial's shape: always, and more with trust
+_MOST_TRUST, _TRUST_WHEN_FLAT, _TRUST_SLOPE = f32(0.8), f32(1.3), f32(0.45)
+# Of a partial's shape: always, and more with trust.
+_SHAPE_SHARE, _TRUSTED_SHAPE_SHARE = f32(0.3), f32(0.5)
 
 
 class Dictionary:
@@ -38,23 +41,29 @@ class Dictionary:
         kept = np.argsort(-h[0])[:_KEPT]
         W, h = W[kept], h[:, kept].copy()
         nmf.update(p[None], W, h, weights, SPECTRUM_FLOOR, _LATER_UPDATES, len(W))
-        recalled = np.empty_like(p)
-        nmf.variance(W, h[0], SPECTRUM_FLOOR, recalled)
+        recalled = h[0] @ W + SPECTRUM_FLOOR
         strongest = kept[np.argsort(-h[0])]
         return recalled, self._stops[strongest[strongest >= self._first]]
 
 
-def trusted_change(own: np.ndarray, recalled: np.ndarray) -> np.ndarray:
+@kernel
+def trusted_change(own: Floats, recalled: Floats) -> Floats:
     """The factor that moves each bin of a frame's own power towards the recalled power.
 
     Clear partials were measured well, and keep their own levels. In a dense region the frame is
     one noisy sample of the spectrum, and the memory knows better.
     """
-    both = np.array([own, recalled, np.log(own)], np.float64)
-    partial = np.abs(uniform_filter1d(both[:2], _PARTIAL_BINS))
-    region = uniform_filter1d(both, _REGION_BINS)
-    peakiness = np.log(region[0]) - region[2]
-    trust = (_TRUST_WHEN_FLAT - _TRUST_SLOPE * peakiness).clip(0, _MOST_TRUST)
-    shape = recalled / own * partial[0] / partial[1]
-    level = partial[1] / partial[0] * region[0] / region[1]
-    return shape ** (_SHAPE_SHARE + _TRUSTED_SHAPE_SHARE * trust) * level**trust
+    change = np.empty_like(own)
+    for f in range(len(own)):
+        change[f] = log(own[f])
+    own_partial, partial = running_sums(own, _PARTIAL_BINS), running_sums(recalled, _PARTIAL_BINS)
+    own_region, region = running_sums(own, _REGION_BINS), running_sums(recalled, _REGION_BINS)
+    logs = running_sums(change, _REGION_BINS)
+    counts = running_sums(np.ones(len(own), f32), _REGION_BINS)
+    for f in range(len(own)):
+        peakiness = log(own_region[f] / counts[f]) - logs[f] / counts[f]
+        trust = min(max(_TRUST_WHEN_FLAT - _TRUST_SLOPE * peakiness, f32(0)), _MOST_TRUST)
+        shape = log(recalled[f] / own[f] * own_partial[f] / partial[f])
+        level = log(partial[f] / own_partial[f] * own_region[f] / region[f])
+        change[f] = exp((_SHAPE_SHARE + _TRUSTED_SHAPE_SHARE * trust) * shape + trust * level)
+    return change

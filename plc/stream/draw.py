@@ -6,8 +6,10 @@ level, and the channels keep their relation. The stream position seeds them, so 
 
 import numpy as np
 
-from plc.model.jit import kernel
-from plc.model.vectors import add_correlation
+from plc.model import ar
+from plc.stream.context import GapContext
+from transports.kernels import kernel
+from transports.kernels.types import Floats2
 
 _RESIDUAL_S = 0.025  # of the past; more is steadier, and follows a decay later
 _GRAIN_S = 0.003  # longer grains keep more of the stereo image, and sound more like an echo
@@ -15,9 +17,12 @@ _SHARE = 0.92  # of the residual's amplitude; 1 keeps the level, and adds the mo
 
 
 class Innovations:
-    def __init__(self, a: np.ndarray, past: np.ndarray, rate: int, position: int) -> None:
-        self._residual = _residual(a, past, min(round(_RESIDUAL_S * rate), past.shape[1] - len(a)))
-        self._hop, self._position = round(_GRAIN_S * rate / 2), position
+    """Those of one gap, under the predictor a."""
+
+    def __init__(self, a: np.ndarray, past: np.ndarray, context: GapContext) -> None:
+        count = min(round(_RESIDUAL_S * context.rate), past.shape[1] - len(a))
+        self._residual = ar.residual(a, past, count)
+        self._hop, self._position = round(_GRAIN_S * context.rate / 2), context.position
 
     def between(self, start: int, stop: int) -> np.ndarray:
         """(channels, samples) between these distances from the gap's start."""
@@ -28,19 +33,9 @@ def past_needed(order: int, rate: int) -> int:
     return order + 1 + round(_RESIDUAL_S * rate)
 
 
-@kernel("f8[:, ::1](f8[::1], f8[:, :], i8)")
-def _residual(a: np.ndarray, past: np.ndarray, count: int) -> np.ndarray:
-    residual, taps = np.zeros((len(past), count)), a[::-1].copy()
-    for channel in range(len(past)):
-        add_correlation(past[channel, 1 - count - len(a) :].copy(), taps, residual[channel])
-    return residual
-
-
-@kernel("f8[:, ::1](f8[:, ::1], i8, i8, i8, i8, f8)")
-def _grains(
-    residual: np.ndarray, hop: int, seed: int, start: int, stop: int, gain: float
-) -> np.ndarray:
-    out, window = np.zeros((len(residual), stop - start)), np.empty(2 * hop)
+@kernel
+def _grains(residual: Floats2, hop: int, seed: int, start: int, stop: int, gain: float) -> Floats2:
+    out, window = np.zeros((len(residual), stop - start), np.float32), np.empty(2 * hop)
     for t in range(2 * hop):
         window[t] = gain * np.sin(np.pi * (t + 0.5) / (2 * hop))
     for grain in range(start // hop, stop // hop + 2):

@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plc.model.jit import kernel
+from plc.model.vectors import at
 from plc.stream import guard, scattered
 from plc.stream.context import GapContext
 from plc.stream.history import History
-from plc.stream.plan import FallbackPlan, ModelPlan, Plan, ReadyPlan, ReusedPlan, ShortPlan
-from plc.stream.ring import LOUDEST
+from plc.stream.plan import ModelPlan, Plan, ReadyPlan, ReusedPlan
+from plc.stream.posterior import Posterior
+from plc.stream.profile import Kind
 from plc.stream.settings import Settings
 from plc.stream.shaping.perceptron import Weights
+from transports.kernels import kernel
+from transports.kernels.types import Doubles2
 
 FUTURE_S = 0.05  # all that is read of later audio
 _REFIT_S = 0.01  # a gap this soon after the last fit reuses its model
@@ -26,7 +29,7 @@ _FADE_SHARE, _SHORTEST_FADE_S, _LONGEST_FADE_S = 0.04, 0.0015, 0.008
 
 
 @dataclass(frozen=True)
-class Stats:
+class ConcealerStats:
     """Counters of one stream. A fill is one run of lost samples within one call."""
 
     samples: int
@@ -51,25 +54,24 @@ class _BlindFill(NamedTuple):
 
     start: int
     stop: int
-    predictor: np.ndarray
+    estimate: Posterior
 
 
 class Engine:
-    """Audio comes and goes as float64 (samples, channels); inside, channels come first."""
+    """The concealment of one stream, whose audio comes and goes as float64 (samples, channels)."""
 
     def __init__(self, rate: int, channels: int, settings: Settings, weights: Weights) -> None:
         self._weights = weights
         self._rate, self._settings = rate, settings
         self.history = History(rate, channels, settings)
         self._ring = self.history.ring
-        self._nothing = np.zeros((channels, 0))
+        self._nothing = np.zeros((0, channels))
         self.plan: Plan | None = None  # None outside a gap
+        self.latest: tuple[Plan, int] | None = None  # the last plan, and how far it was played
         self._gap_start = 0
         self._heard = 0.0  # the peak of the audio that was received before this gap
-        self._fitted: Plan | None = None  # the latest plan that fitted the model
-        self._covariance: tuple[int, np.ndarray] | None = (
-            None  # of scattered loss, and its position
-        )
+        self._fitted: Posterior | None = None  # of the latest fit of the model
+        self._covariance: tuple[int, np.ndarray] | None = None  # of scattered loss, by position
         self._unmet: _BlindFill | None = None
         self._leaving = self._nothing  # the audio that is being faded out
         self._fade = self._faded = 0  # the length of that fade, and how much of it is done
@@ -80,8 +82,8 @@ class Engine:
         """The samples over which a fill that lacked its future gives way to received audio."""
         return int(min(max(_FADE_SHARE * gap, _SHORTEST_FADE_S * rate), _LONGEST_FADE_S * rate))
 
-    def stats(self) -> Stats:
-        return Stats(
+    def stats(self) -> ConcealerStats:
+        return ConcealerStats(
             self._ring.end, self._concealed, self._events, self._model_fills, self._fallback_fills
         )
 
@@ -91,19 +93,20 @@ class Engine:
             return audio
         if self.plan:
             self._close_gap(self.plan)
-        self.history.append(audio.T, lost=False)
-        return self._cross_faded(audio.T).T if self._faded < self._fade else audio
+        self.history.append(audio, False)
+        return self._cross_faded(audio) if self._faded < self._fade else audio
 
     def conceal(self, count: int, later: np.ndarray, offset: int, hurry: bool) -> np.ndarray:
         """Fill `count` samples. `later` starts `offset` samples after them, with NaN where lost."""
         if count == 0:
-            return self._nothing.T
+            return self._nothing
         ring, stop = self._ring, self._ring.end + count
         if not self.plan:
             self._open_gap()
         within = self.history.profile.longest_gap - offset
-        skipped, future = _first_received(later, within, round(FUTURE_S * self._rate))
-        gap_end = stop + offset + skipped if future.size else None
+        skipped, ahead = _first_received(later, within, round(FUTURE_S * self._rate))
+        future = later[skipped : skipped + ahead]
+        gap_end = stop + offset + skipped if ahead else None
         pieces = []
         while ring.end < stop:
             decision, until = self._decide(stop, gap_end, hurry)
@@ -119,15 +122,17 @@ class Engine:
             pieces.append(self._play(until - ring.end))
 
         self._concealed += count
-        if isinstance(self.plan, FallbackPlan):
+        assert self.plan
+        self.latest = self.plan, stop
+        if self.plan.kind is Kind.HURRIED:
             self._fallback_fills += 1
         else:
             self._model_fills += 1
-        return (np.concatenate(pieces, axis=1) if pieces[1:] else pieces[0]).T
+        return np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
 
     def correct(self, audio: np.ndarray, age: int) -> None:
         position, unmet = self._ring.end - age, self._unmet
-        self._ring.write(position, audio.T, lost=False)
+        self._ring.write(position, audio, lost=False)
         if unmet and position < unmet.stop and unmet.start < position + len(audio):
             self._unmet = None
 
@@ -143,17 +148,13 @@ class Engine:
         if plan and plan.end and stop <= plan.end and gap_end in (None, plan.end):
             return Decision.KEEP_PLAN, stop
         if gap_end is not None and gap_end - now <= longest:
-            crowded = self._ring.lost_share(self._gap_start, _SCATTERED) > 0
-            if (
-                crowded
-                and not hurry
-                and gap_end - self._gap_start <= self.history.profile.short_gap
-            ):
+            tiny = gap_end - self._gap_start <= self.history.profile.short_gap
+            if tiny and not hurry and self._ring.lost_share(self._gap_start, _SCATTERED):
                 return Decision.INTERPOLATE, stop
             whole = gap_end - self._gap_start <= longest
             return Decision.BRIDGE_WHOLE if whole else Decision.BRIDGE_REST, stop
         until = stop if gap_end is None else min(stop, gap_end - longest)
-        outgrown = isinstance(plan, ShortPlan) and not self._is_short(until)
+        outgrown = plan and plan.kind is Kind.SHORT_BLIND and not self._is_short(until)
         keep = plan and not plan.end and not outgrown
         return Decision.KEEP_PLAN if keep else Decision.EXTRAPOLATE, until
 
@@ -166,24 +167,27 @@ class Engine:
 
     def _plan(self, start: int, stop: int, future: np.ndarray, hurry: bool) -> Plan:
         """A plan from `start`. The gap goes on past `stop` unless `future` holds audio."""
-        gap, fitted, profile = (
-            stop - start if future.size else 0,
-            self._fitted,
-            self.history.profile,
-        )
+        gap, fitted = stop - start if len(future) else 0, self._fitted
         if hurry:
-            return FallbackPlan(self._context(start, gap, future))
+            context = self._context(start, gap, future, brief=False)
+            return ModelPlan(context, self.history, Kind.HURRIED, self._weights)
         self._repair(start)
-        recent = fitted and 0 < start - fitted.context.position < _REFIT_S * self._rate
-        if gap and recent and fitted and fitted.predictor is not None:
-            context = self._context(start, gap, future)
-            return ReusedPlan(context, fitted.predictor, profile.conditioned)
-        context = self._context(start, gap, future, brief=False)
+        if gap and fitted and 0 < start - fitted.context.position < _REFIT_S * self._rate:
+            return ReusedPlan(self._context(start, gap, future), fitted, self._conditioned(gap))
         if self._is_short(stop):
-            self._fitted = ShortPlan(context, self.history.models()[0], self._settings)
+            kind = Kind.SHORT_BRIDGED if gap else Kind.SHORT_BLIND
         else:
-            self._fitted = ModelPlan(context, self.history, self._settings, self._weights)
-        return self._fitted
+            kind = Kind.BRIDGED if gap else Kind.BLIND
+        context = self._context(start, gap, future, brief=False)
+        plan = ModelPlan(context, self.history, kind, self._weights)
+        self._fitted = plan.estimates[-1] if plan.estimates else None
+        return plan
+
+    def _conditioned(self, gap: int) -> int:
+        """How much of the future counts where a model is used again."""
+        profile = self.history.profile
+        short = profile.methods[Kind.SHORT_BRIDGED].guess_conditioned
+        return short if gap <= profile.short_gap else profile.conditioned
 
     def _context(self, start: int, gap: int, future: np.ndarray, brief: bool = True) -> GapContext:
         lost_before = start - self._gap_start
@@ -202,15 +206,16 @@ class Engine:
         """Estimate the last gap again with the audio after it, as the next fill builds on it."""
         if not self._unmet:
             return
-        (start, stop, predictor), self._unmet = self._unmet, None
+        (start, stop, estimate), self._unmet = self._unmet, None
         ring, profile = self._ring, self.history.profile
         if now - stop <= _REPAIR_S * self._rate and stop - start <= profile.longest_gap:
-            future = ring.read(now, now - stop)[:, : profile.conditioned]
+            ahead = min(now - stop, self._conditioned(stop - start))
+            future = np.array(ring.read(stop + ahead, ahead).T, np.float64, order="C")
             heard = guard.received_peak(ring, start, self._rate)
             context = GapContext(
                 ring, self._rate, start, stop - start, future, 0, heard, brief=True
             )
-            again = ReusedPlan(context, predictor, profile.conditioned)
+            again = ReusedPlan(context, estimate, ahead)
             ring.write(start, again.audio(start, stop - start), lost=True)
 
     def _switch(self, plan: Plan) -> None:
@@ -224,15 +229,15 @@ class Engine:
     def _play(self, count: int) -> np.ndarray:
         assert self.plan
         audio = self.plan.audio(self._ring.end, count)
-        self.history.append(audio, lost=True)
+        self.history.append(audio, True)
         return self._cross_faded(audio) if self._faded < self._fade else audio
 
     def _close_gap(self, plan: Plan) -> None:
         now = self._ring.end
         if plan.end != now:
             self._leave(plan, self.fade_after(now - self._gap_start, self._rate))
-            if plan.predictor is not None:
-                self._unmet = _BlindFill(self._gap_start, now, plan.predictor)
+            if plan.estimates:
+                self._unmet = _BlindFill(self._gap_start, now, plan.estimates[-1])
         self.plan = None
 
     def _leave(self, plan: Plan, samples: int) -> None:
@@ -240,37 +245,33 @@ class Engine:
         self._fade, self._faded = samples, 0
 
     def _cross_faded(self, audio: np.ndarray) -> np.ndarray:
-        self._faded += audio.shape[1]
-        return _cross_faded(self._leaving, audio, self._faded - audio.shape[1])
+        faded = audio.copy()
+        _fade_out(self._leaving, self._faded, faded)
+        self._faded += len(audio)
+        return faded
 
 
-@kernel("f8[:, ::1](f8[:, :], f8[:, :], i8)")
-def _cross_faded(leaving: np.ndarray, audio: np.ndarray, done: int) -> np.ndarray:
-    """A copy of `audio` with `leaving` faded out over it, of which `done` samples have passed."""
-    out = audio.copy()
-    for t in range(min(audio.shape[1], leaving.shape[1] - done)):
-        gain = np.cos(np.pi / 2 * (done + t + 0.5) / leaving.shape[1]) ** 2
-        for channel in range(len(audio)):
-            out[channel, t] += gain * (leaving[channel, done + t] - audio[channel, t])
-    return out
+@kernel
+def _fade_out(leaving: Doubles2, done: int, audio: Doubles2) -> None:
+    """Fade `leaving` out over `audio`, in place. `done` samples of the fade have passed."""
+    for t in range(min(len(audio), len(leaving) - done)):
+        gain = np.cos(np.pi / 2 * (done + t + 0.5) / len(leaving)) ** 2
+        for channel in range(audio.shape[1]):
+            audio[t, channel] += gain * (leaving[done + t, channel] - audio[t, channel])
 
 
-@kernel("Tuple((i8, f8[:, ::1]))(f8[:, :], i8, i8)")
-def _first_received(later: np.ndarray, within: int, most: int) -> tuple[int, np.ndarray]:
-    """Where the first unbroken audio in `later` starts, if `within` reach, and `most` of it."""
+@kernel
+def _first_received(later: Doubles2, within: int, most: int) -> tuple[int, int]:
+    """Where the first unbroken audio in `later` starts, if `within` reach, and its length."""
     start = count = 0
     while start < within and count < most and start + count < len(later):
         received = True
         for channel in range(later.shape[1]):
-            received &= np.isfinite(later[start + count, channel])
+            received &= np.isfinite(later[at(start + count), channel])
         if received:
             count += 1
         elif count:
             break
         else:
             start += 1
-    future = np.empty((later.shape[1], count))
-    for channel in range(len(future)):
-        for t in range(count):
-            future[channel, t] = min(max(later[start + t, channel], -LOUDEST), LOUDEST)
-    return start, future
+    return start, count

@@ -5,17 +5,17 @@ import copy
 import numpy as np
 
 from plc.stream.background import Background
-from plc.stream.profile import Profile, profiles_for
+from plc.stream.profile import Kind, Profile, profiles_for
 from plc.stream.ring import Ring
 from plc.stream.settings import Settings
 from plc.stream.shaping.bands import bands_for
-from plc.stream.sliding import SlidingModel
+from plc.stream.sliding import MOST_LOST, SlidingModel
 from plc.stream.steadiness import Steadiness
 
 _RING_S = 0.5  # a context's past, before the longest gap that is repaired and the wait for it
 _MOST_REMEMBERED = 2**22  # samples over all channels: 16 MB
-_MOST_LOST = 0.6  # a frame with more concealed than this would teach the model its own guesses
-_CATCH_UP_FRAMES = 3  # the most that are learnt at once; speech has moved on from older ones
+_CATCH_UP_FRAMES = 2  # the most that are learnt at once; speech has moved on from older ones
+_LESSON_DELAY = 1 / 6  # of a hop, so that one packet seldom pays for both a lesson and a look
 
 
 class History:
@@ -25,57 +25,70 @@ class History:
         self._rate, self._settings = rate, settings
         self.ring = Ring(channels, round(_RING_S * rate))
         self.steadiness = Steadiness(rate)
-        self.background = Background(channels, bands_for(rate).frame)
-        self._next_look = self.steadiness.frame
+        self.background = Background(channels, len(bands_for(rate).window))
+        self._next_look = self._next_work = self.steadiness.frame
         self._models: list[SlidingModel] = []
         self._resting: list[SlidingModel] = []  # those of the other time scale
         self._choose_models()
 
     def append(self, audio: np.ndarray, lost: bool) -> None:
-        """Add (channels, samples). Updates fall on stream positions, wherever blocks are cut."""
+        """Add (samples, channels). Updates fall on stream positions, wherever blocks are cut."""
         ring = self.ring
-        while (room := self._next_look - ring.end) <= audio.shape[1]:
-            ring.append(audio[:, :room], lost)
-            audio = audio[:, room:]
-            self._look()
+        while (room := self._next_work - ring.end) <= len(audio):
+            ring.append(audio[:room], lost)
+            audio = audio[room:]
+            self._work()
         ring.append(audio, lost)
 
-    def models(self) -> list[SlidingModel]:
-        """The main model and then any others, brought up to date."""
-        self._models = self._models or [SlidingModel(profile) for profile in self._profiles]
-        for model in self._models:
-            self._catch_up(model)
-        self._learnt_to = self.ring.end
-        return self._models
+    def models(self, kind: Kind) -> list[SlidingModel]:
+        """The main model and any others that serve such a gap, brought up to date."""
+        if kind is not Kind.HURRIED:
+            self._catch_up()
+        # With no future, averaging only blurs speech.
+        averaged = kind is Kind.BRIDGED or (kind is Kind.BLIND and self.steadiness.steady)
+        return self._models if averaged else self._models[:1]
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of the main model. A copy does the learning, so that looking changes no fill."""
-        model = copy.copy(self._models[0]) if self._models else SlidingModel(self.profile)
-        self._catch_up(model)
+        model = copy.copy(self._models[0])
+        model.learn(self.ring, self._first_unlearnt(self.profile))
         return model.factors()
 
     def _choose_models(self) -> None:
-        self._profiles = profiles_for(self.steadiness.steady, self._rate, self._settings)
-        self.profile: Profile = self._profiles[0]
-        self._models, self._resting = self._resting, self._models
+        profiles = profiles_for(self.steadiness.steady, self._rate, self._settings)
+        self.profile: Profile = profiles[0]
+        self._resting, self._models = self._models, self._resting
+        self._models = self._models or [SlidingModel(profile) for profile in profiles]
         self._learnt_to = 0
+        self.ring.grow(min(self.profile.memory, _MOST_REMEMBERED // len(self.ring.audio)))
 
-    def _catch_up(self, model: SlidingModel) -> None:
-        ring, frame, hop = self.ring, model.profile.frame, model.profile.hop
-        reach = min(_CATCH_UP_FRAMES * hop, round(_RING_S * self._rate) - frame)
-        stops = range(max(self._learnt_to, ring.end - reach) // hop * hop + hop, ring.end + 1, hop)
-        usable = [stop for stop in stops if ring.lost_share(stop, frame) <= _MOST_LOST]
-        model.learn({stop: ring.read(stop, frame) for stop in usable})
+    def _first_unlearnt(self, profile: Profile) -> int:
+        """Where the next frame that is worth learning ends."""
+        hop, delay = profile.hop, int(_LESSON_DELAY * profile.hop)
+        reach = min(_CATCH_UP_FRAMES * hop, round(_RING_S * self._rate) - profile.frame)
+        return (max(self._learnt_to, self.ring.end - reach) - delay) // hop * hop + hop + delay
+
+    def _catch_up(self) -> None:
+        for model in self._models:
+            if (stop := self._first_unlearnt(model.profile)) <= self.ring.end:
+                model.learn(self.ring, stop)
+        self._learnt_to = self.ring.end
+
+    def _work(self) -> None:
+        if self.ring.end == self._next_look:
+            self._look()
+        self._next_work = self._next_look
+        if self.steadiness.steady:
+            self._catch_up()
+            self._next_work = min(self._next_look, self._first_unlearnt(self.profile))
 
     def _look(self) -> None:
         ring, steadiness = self.ring, self.steadiness
         self._next_look += steadiness.frame
-        self.background.observe(ring, steadiness.frame)
-        if ring.lost_share(ring.end, steadiness.frame) <= _MOST_LOST:
+        frame = ring.read(ring.end, steadiness.frame)
+        self.background.observe(frame, ring)
+        if ring.lost_share(ring.end, steadiness.frame) <= MOST_LOST:
             was_steady = steadiness.steady
-            steadiness.observe(ring.read(ring.end, steadiness.frame))
+            steadiness.observe(frame)
             if steadiness.steady != was_steady:
                 self._choose_models()
-        if steadiness.steady:
-            ring.grow(min(self.profile.memory, _MOST_REMEMBERED // len(ring.audio)))
-            self.models()

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from plc.model.jit import inner, kernel
-from plc.model.vectors import add_correlation, dot
+from plc.model.vectors import add_correlation, at, copy, dot, f32
 from plc.stream import ring as rings
 from plc.stream.context import GapContext
 from plc.stream.profile import Profile
+from transports.kernels import inner, kernel
+from transports.kernels.types import Floats2, Ints
 
 _SEARCHED, _USED = 12, 4  # frames and lags; more gain little, and cost in proportion
 _HOPS_AROUND = 5 / 9  # to each side of a frame, so that the searches of neighbours overlap
@@ -33,39 +34,40 @@ def best_lags(
 @inner
 def _coarse(x: np.ndarray, step: int) -> np.ndarray:
     """The channels' sum at a lower rate, as differences so that bass does not drown the rest."""
-    out = np.zeros(x.shape[1] // step)
+    out = np.zeros(x.shape[1] // step, f32)
     for channel in range(len(x)):
         for i in range(len(out)):
-            part = x[channel, i * step :]
+            part = f32(0)
             for t in range(step):
-                out[i] += part[t]
+                part += x[channel, at(i * step + t)]
+            out[i] += part
     for i in range(len(out) - 1):
         out[i] = out[i + 1] - out[i]
     return out[: max(0, len(out) - 1)]
 
 
-@kernel("i8[::1](f4[:, ::1], i8, i8[::1], i8, i8, i8, i8, i8, i8, f8[:, ::1], f8[:, ::1], i8)")
+@kernel
 def _best_lags(
-    held: np.ndarray,
+    held: Floats2,
     position: int,
-    near: np.ndarray,
+    near: Ints,
     within: int,
     shortest: int,
     longest: int,
     before: int,
     gap: int,
     after: int,
-    past: np.ndarray,
-    future: np.ndarray,
+    past: Floats2,
+    future: Floats2,
     step: int,
-) -> np.ndarray:
+) -> Ints:
     """The best lag `within` reach of each lag in `near`, and then the best few of those."""
     before, skipped = before // step * step, -gap % step
-    recent = past[:, past.shape[1] - before :].copy()
-    left, right = (
-        _coarse(recent, step),
-        _coarse(future[:, skipped : max(skipped, after)].copy(), step),
-    )
+    recent = rings.read(past, past.shape[1], before)
+    following = np.empty((len(future), max(0, after - skipped)), f32)
+    for channel in range(len(future)):
+        copy(future[channel, skipped:after], following[channel])
+    left, right = _coarse(recent, step), _coarse(following, step)
     to_right = (before + gap + skipped) // step
     lags, scores = np.zeros(len(near), np.int64), np.zeros(len(near))
     for n in range(len(near)):
@@ -74,15 +76,13 @@ def _best_lags(
         if count < 1:
             continue
         size = (count + to_right + len(right) + 1) * step
-        x, match = (
-            _coarse(rings.read(held, position - most - before + size, size), step),
-            np.zeros(count),
-        )
+        x = _coarse(rings.read(held, position - most - before + size, size), step)
+        match = np.zeros(count, f32)
         add_correlation(x, left, match)
         add_correlation(x[to_right:], right, match)
-        energy = np.full(len(x) + 1, 0.0)
+        energy = np.zeros(len(x) + 1)
         for i in range(len(x)):
-            energy[i + 1] = energy[i] + x[i] * x[i]
+            energy[i + 1] = energy[i] + np.float64(x[i]) ** 2
         for i in range(count):
             power = energy[i + len(left)] - energy[i] + 1e-9 * energy[-1] + 1e-300
             power += energy[i + to_right + len(right)] - energy[i + to_right]

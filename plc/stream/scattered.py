@@ -6,11 +6,11 @@ each would build on the last, and their errors would grow without bound.
 
 import numpy as np
 
-from plc.model import fourier
-from plc.model.jit import kernel
 from plc.model.vectors import dot
 from plc.stream.context import GapContext
 from plc.stream.profile import peaked_window
+from transports.kernels import kernel
+from transports.kernels.types import Doubles, Doubles2, Floats2, Ints
 
 _NEIGHBOURS, _REACH = 24, 256  # received samples on each side, and how far off they may lie
 _PAST_S, _FFT_SIZE = 0.04, 4096  # the past that gives the covariance; at most half the FFT
@@ -25,11 +25,9 @@ _TILT = 1 + 0.99 * np.cos(np.linspace(0, np.pi, _FFT_SIZE // 2 + 1))
 def covariance(context: GapContext) -> np.ndarray:
     """The past's autocorrelation, 1 at lag 0."""
     past = context.past[:, -min(round(_PAST_S * context.rate), _FFT_SIZE // 2) :]
-    tables = fourier.tables_for(_FFT_SIZE)
-    power = fourier.power(past, peaked_window(past.shape[1], 0.7) ** 2, tables)
-    lags = fourier.inverse((power * _TILT**context.lost_share).astype(complex), tables)[
-        : _FFT_SIZE // 2
-    ]
+    frame = past.astype(np.float64) * peaked_window(past.shape[1], 0.7) ** 2
+    power = (np.abs(np.fft.rfft(frame, _FFT_SIZE)) ** 2).sum(axis=0)
+    lags = np.fft.irfft(power * _TILT**context.lost_share)[: _FFT_SIZE // 2]
     return lags / (lags[0] + 1e-30)
 
 
@@ -41,12 +39,12 @@ def interpolated(lags: np.ndarray, context: GapContext, later: np.ndarray) -> np
     before = np.flatnonzero(~lost)[-_NEIGHBOURS:] - _REACH
     after = np.flatnonzero(np.isfinite(later[:_REACH]).all(axis=1))[:_NEIGHBOURS]
     ahead = (later[after] - context.offset).T.clip(-context.scale, context.scale) / context.scale
-    known = np.hstack([context.past[:, before], ahead])
+    known = np.ascontiguousarray(np.hstack([context.past[:, before], ahead]))
     return _mean(lags, np.concatenate([before, context.gap + after]), known, context.gap)
 
 
-@kernel("f8[:, ::1](f8[::1], i8[::1], f8[:, :], i8)")
-def _mean(lags: np.ndarray, times: np.ndarray, known: np.ndarray, gap: int) -> np.ndarray:
+@kernel
+def _mean(lags: Doubles, times: Ints, known: Doubles2, gap: int) -> Floats2:
     """S[gap, known] inv(S[known, known]) x for x (channels, times), by Cholesky's factor L."""
     count = len(times)
     L, fill = np.zeros((count, count)), np.zeros((len(known), gap))
@@ -64,4 +62,4 @@ def _mean(lags: np.ndarray, times: np.ndarray, known: np.ndarray, gap: int) -> n
                 x[j] -= L[i, j] * x[i]
             for t in range(gap):
                 fill[channel, t] += lags[abs(t - times[i])] * x[i]
-    return fill
+    return fill.astype(np.float32)

@@ -1,11 +1,13 @@
 """The streaming engine's settings."""
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 from plc.errors import InputError
 from plc.model.samples import whole_number
 
-QUALITIES = ("low", "medium", "high")
+Quality = Literal["low", "medium", "high"]
+QUALITIES = get_args(Quality)
 MAX_ITERATIONS = 16
 
 
@@ -17,10 +19,10 @@ class Settings:
     iterations:  AM iterations a fill; None lets `quality` decide.
     nmf:         False replaces the NMF model by each frame's own spectrum.
     first_guess: False starts the iterations without AR and pitch predictions.
-    blend:       False keeps AR and pitch predictions out of the output.
+    blend:       False gives the posterior's mean: speech is not shaped, and music gets no draw.
     """
 
-    quality: str = "medium"
+    quality: Quality = "medium"
     iterations: int | None = None
     nmf: bool = True
     first_guess: bool = True

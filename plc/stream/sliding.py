@@ -1,26 +1,61 @@
 """The sliding NMF model of recent frames."""
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
 
 from plc.model import fourier, nmf
 from plc.model.bridge import SPECTRUM_FLOOR
-from plc.model.jit import inner, kernel
+from plc.model.vectors import at, copy, dot, exp, f32, log, running_sums, total
+from plc.stream import ring as rings
 from plc.stream.dictionary import Dictionary, trusted_change
 from plc.stream.profile import Profile
+from transports.kernels import inner, kernel
+from transports.kernels.types import Doubles, Flags, Floats, Floats2, Ints
 
 COMPONENTS, FRAMES = 6, 12  # more remember further back, at a cost in proportion
+MOST_LOST = 0.6  # a frame with more concealed than this would teach the model its own guesses
+_DETAIL_HZ, _POOLED_BINS = 4000, 16  # above this, the model takes so many bins as one
 _FRAMES_AN_ATOM = FRAMES // COMPONENTS
 _ACTIVATION_UPDATES = 3  # to fit H to a frame that is being filled
-_PARTIAL_BINS = 7  # to each side; a partial may have grown or died since it was learnt
+_PARTIAL_BINS = 15  # a partial may have grown or died since it was learnt
 # More recall steadies a noisy frame, and blurs a partial that has moved.
-_RECALL_SHARE, _WARY_RECALL_SHARE, _WARINESS = 0.4, 0.6, 6
+_RECALL_SHARE, _WARY_RECALL_SHARE, _WARINESS = f32(0.4), f32(0.6), f32(6)
 # A restarted atom takes this much of the mean frame, and every activation this much of its row.
 _RESTART_BLUR, _RESTART_ACTIVATION = 0.1, 0.02
 _SILENT = 1e-30
+_NO_FRAMES = np.zeros(0, np.int64)
+
+
+class Factors(NamedTuple):
+    """P ~ H @ W. Frames take turns in the rows of P and H, and bins are pooled."""
+
+    P: Floats2
+    W: Floats2
+    H: Floats2
+    levels: Doubles  # the mean power of each frame
+    stops: Ints  # where each ended in the stream
+
+
+class Analysis(NamedTuple):
+    window: Floats
+    tables: Floats2
+    detailed: int  # the bins that are not pooled
+    weights: Floats  # of each pool
+
+
+@lru_cache(maxsize=64)
+def _analysis_for(profile: Profile) -> Analysis:
+    bins = profile.tables.shape[1] + 1
+    detailed = min(bins, round(2 * (bins - 1) * _DETAIL_HZ / profile.rate))
+    weights = np.ones(detailed + len(range(detailed, bins, _POOLED_BINS)), f32)
+    weights[0] = 0.5  # DC has no mirror
+    return Analysis(profile.window, profile.tables, detailed, weights)
 
 
 class SlidingModel:
-    """P ~ H @ W over the last FRAMES frames, with one warm-started update a frame.
+    """NMF of the last FRAMES frames, with one warm-started update at a time.
 
     The Itakura-Saito divergence ignores scale, so each frame of P is held at unit mean, which
     keeps float32 safe at any level. All channels share the model: their powers add.
@@ -28,162 +63,167 @@ class SlidingModel:
 
     def __init__(self, profile: Profile) -> None:
         self.profile = profile
-        pools = len(profile.pool_weights)
-        self._P = np.zeros((FRAMES, pools), np.float32)
-        self._W = np.zeros((COMPONENTS, pools), np.float32)
-        self._H = np.zeros((FRAMES, COMPONENTS), np.float32)
-        self._levels = np.zeros(FRAMES)
+        self._analysis = _analysis_for(profile)
+        pools = len(self._analysis.weights)
+        shapes = (FRAMES, pools), (COMPONENTS, pools), (FRAMES, COMPONENTS)
+        P, W, H = (np.zeros(shape, f32) for shape in shapes)
+        self._factors = Factors(P, W, H, np.zeros(FRAMES), np.zeros(FRAMES, np.int64))
         self._learnt = 0
         self._dictionary: Dictionary | None = None
 
     def __copy__(self) -> "SlidingModel":
         twin = SlidingModel(self.profile)
-        twin._P[:], twin._W[:], twin._H[:] = self._P, self._W, self._H
-        twin._levels[:], twin._learnt = self._levels, self._learnt
+        twin._factors, twin._learnt = Factors(*(x.copy() for x in self._factors)), self._learnt
         return twin
 
-    def learn(self, frames: dict[int, np.ndarray]) -> None:
-        """Slide on by some (channels, frame) stretches, and update the factors once.
+    def learn(self, ring: rings.Ring, first_stop: int) -> None:
+        """Slide on by the frames that end there and at each later hop, and update W and H once."""
+        profile, factors, before = self.profile, self._factors, self._learnt
+        stops = (first_stop, ring.end + 1, profile.hop)
+        self._learnt = _learn(ring.audio, ring.lost, stops, self._analysis, factors, before)
+        for frame in range(before, self._learnt) if profile.memory else ():
+            size = (COMPONENTS, profile.memory // profile.hop, factors.P.shape[1])
+            self._dictionary = self._dictionary or Dictionary(*size)
+            self._dictionary.add(factors.P[frame % FRAMES], factors.stops[frame % FRAMES])
 
-        Each stretch's key is the position at which it ends.
-        """
-        profile, factors = self.profile, (self._P, self._W, self._H, self._levels)
-        for stop, frame in frames.items():
-            learnt = self._learnt
-            self._learnt = _take(self.own_variance(frame), profile.pools, *factors, learnt)
-            if profile.memory and self._learnt > learnt:
-                size = (COMPONENTS, profile.memory // profile.hop, self._P.shape[1])
-                self._dictionary = self._dictionary or Dictionary(*size)
-                self._dictionary.add(self._P[learnt % FRAMES], stop)
-        if frames and self._learnt:
-            P, H = self._P[: self._learnt], self._H[: self._learnt]
-            nmf.update(P, self._W, H, self.profile.pool_weights, SPECTRUM_FLOOR, 1, 0)
+    def powers(self, x: np.ndarray, reaches: tuple[int, int]) -> np.ndarray:
+        """P (frames, bins) of x's one or two frames that end so far past its first."""
+        P = np.empty((1 + (reaches[0] != reaches[1]), self.profile.tables.shape[1] + 1), f32)
+        _powers(x, reaches, self._analysis, P)
+        return P
 
-    def own_variance(self, frame: np.ndarray) -> np.ndarray:
-        """The frame's own power spectrum, (bins,): v without the model."""
-        return fourier.power(frame, self.profile.window, self.profile.tables)
-
-    def variance(self, frame: np.ndarray, wary: bool) -> np.ndarray:
-        """The model update for a frame that is being filled: its v, (bins,).
+    def recall(self, P: np.ndarray, wary: bool) -> np.ndarray:
+        """The model update for frames that are being filled. Their V takes P's place.
 
         The past's atoms stay fixed while their activations are fitted. They cannot know a new
-        pitch, so v is a geometric mean of what they recall and the frame's own spectrum. When
+        pitch, so V is a geometric mean of what they recall and the frame's own spectrum. When
         `wary`, the recall counts only around the bins where the two are alike.
         """
-        v = self.own_variance(frame)
-        if self._learnt:
-            _recall(v, self.profile.pools, self._W, self.profile.pool_weights, wary)
-        return v
+        if self._learnt and self.profile.settings.nmf:
+            _recall(P, self._analysis, self._factors.W, wary)
+        return P
 
-    def remember(self, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`variance` with the long dictionary; and where the frames most like this one ended."""
-        v, profile = self.own_variance(frame), self.profile
-        if not self._dictionary:
-            return v, np.zeros(0, np.int64)
-        p, _ = _pooled(v, profile.pools)
-        recalled, alike = self._dictionary.recall(p, self._W, profile.pool_weights)
-        return v * np.repeat(trusted_change(p, recalled), np.diff(profile.pools)), alike
+    def remember(self, P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`recall` with the long dictionary; and where the frames most like this one ended."""
+        if not (self._dictionary and self.profile.settings.nmf):
+            return P, _NO_FRAMES
+        p, _ = _pooled(P[0], self._analysis)
+        recalled, alike = self._dictionary.recall(p, self._factors.W, self._analysis.weights)
+        _scale_pools(P[0], trusted_change(p, recalled), self._analysis.detailed)
+        return P, alike
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """W (bins, components) and H (components, frames), oldest frame first."""
+        _, W, H, levels, _ = self._factors
         order = np.arange(max(0, self._learnt - FRAMES), self._learnt) % FRAMES
-        W = np.repeat(self._W, np.diff(self.profile.pools), axis=1).T.astype(np.float64)
-        return W, self._H[order].T * self._levels[order]
+        bins, detailed = np.arange(self.profile.tables.shape[1] + 1), self._analysis.detailed
+        pools = np.minimum(bins, detailed + (bins - detailed).clip(0) // _POOLED_BINS)
+        return W.T[pools].astype(np.float64), H[order].T * levels[order]
 
 
-@kernel("Tuple((f4[::1], f8))(f8[::1], i8[::1])")
-def _pooled(power: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, float]:
+@kernel
+def _powers(x: Floats2, reaches: tuple[int, int], analysis: Analysis, P: Floats2) -> None:
+    for n in range(len(P)):
+        stop = len(analysis.window) + reaches[n]
+        copy(fourier.power(x, stop, analysis.window, analysis.tables), P[n])
+
+
+@kernel
+def _pooled(power: Floats, analysis: Analysis) -> tuple[Floats, float]:
     """The mean of each pool of bins, over the mean of all bins; and the latter."""
-    p, mean = np.empty(len(edges) - 1, np.float32), 0.0
-    for f in range(len(power)):
-        mean += power[f]
-    mean /= len(power)
+    p, mean = np.empty(len(analysis.weights), f32), total(power) / len(power)
+    copy(power[: analysis.detailed], p)
+    for pool in range(analysis.detailed, len(p)):
+        bins = power[analysis.detailed + (pool - analysis.detailed) * _POOLED_BINS :][:_POOLED_BINS]
+        p[pool] = total(bins) / f32(len(bins))
+    gain = f32(1 / (mean + _SILENT))
     for pool in range(len(p)):
-        total = 0.0
-        for f in range(edges[pool], edges[pool + 1]):
-            total += power[np.uint64(f)]
-        p[pool] = total / ((edges[pool + 1] - edges[pool]) * (mean + _SILENT)) + SPECTRUM_FLOOR
+        p[pool] = p[pool] * gain + f32(SPECTRUM_FLOOR)
     return p, mean
+
+
+@kernel
+def _scale_pools(v: Floats, factors: Floats, detailed: int) -> None:
+    for f in range(detailed):
+        v[f] *= factors[f]
+    for f in range(len(v) - detailed):
+        v[at(detailed + f)] *= factors[at(detailed + f // _POOLED_BINS)]
 
 
 @inner
 def _even_activation(p: np.ndarray, W: np.ndarray) -> float:
-    wanted = offered = np.float32(0)
-    for f in range(len(p)):
-        wanted += p[f]
+    offered = 0.0
     for k in range(len(W)):
-        for f in range(len(p)):
-            offered += W[k, f]
-    return float(wanted / offered)
+        offered += total(W[k])
+    return total(p) / offered
 
 
 @inner
 def _restart_atom(P: np.ndarray, fresh: np.ndarray, H: np.ndarray, frame: int) -> None:
     """Start an atom again from a frame: multiplicative updates cannot grow a new partial."""
-    for f in range(len(fresh)):
-        fresh[f] = P[frame, f]
+    copy(P[frame], fresh)
     for n in range(len(P)):
         for f in range(len(fresh)):
-            fresh[f] += np.float32(_RESTART_BLUR / len(P)) * P[n, f]
-        total = 0.0
+            fresh[f] += f32(_RESTART_BLUR / len(P)) * P[n, f]
+        added = _RESTART_ACTIVATION * total(H[n])
         for k in range(H.shape[1]):
-            total += H[n, k]
-        for k in range(H.shape[1]):
-            H[n, k] += _RESTART_ACTIVATION * total
-    squares = np.float32(0)
+            H[n, k] += added
+    norm = f32(np.sqrt(2 * dot(fresh, fresh)))
     for f in range(len(fresh)):
-        squares += 2 * fresh[f] * fresh[f]
-    for f in range(len(fresh)):
-        fresh[f] /= np.float32(np.sqrt(squares))
+        fresh[f] /= norm
 
 
-@kernel("i8(f8[::1], i8[::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f8[::1], i8)")
-def _take(
-    power: np.ndarray,
-    pools: np.ndarray,
-    P: np.ndarray,
-    W: np.ndarray,
-    H: np.ndarray,
-    levels: np.ndarray,
+@kernel
+def _learn(
+    held: Floats2,
+    lost: Flags,
+    stops: tuple[int, int, int],
+    analysis: Analysis,
+    factors: Factors,
     learnt: int,
 ) -> int:
-    """Put a frame in the place of the oldest, unless it is silent. Returns the new count."""
-    p, level = _pooled(power, pools)
-    if level < _SILENT:
-        return learnt
-    slot, learnt = learnt % FRAMES, learnt + 1
-    levels[slot] = level
-    for f in range(len(p)):
-        P[slot, f] = p[f]
-    for k in range(COMPONENTS):
-        its_turn = learnt % _FRAMES_AN_ATOM == 0 and learnt // _FRAMES_AN_ATOM % COMPONENTS == k
-        if learnt == 1 or (k == slot if learnt <= COMPONENTS else its_turn):
-            _restart_atom(P[:learnt], W[k], H, slot)
-    H[slot] = _even_activation(p, W)
+    """Each frame takes the place of the oldest, unless it is silent. Returns the new count."""
+    P, W, H, levels, ends = factors
+    frame, before = len(analysis.window), learnt
+    for stop in range(stops[0], stops[1], stops[2]):
+        if rings.lost_share(lost, stop, frame) > MOST_LOST:
+            continue
+        x = rings.read(held, stop, frame)
+        p, level = _pooled(fourier.power(x, frame, analysis.window, analysis.tables), analysis)
+        if level < _SILENT:
+            continue
+        slot, learnt = learnt % FRAMES, learnt + 1
+        levels[slot], ends[slot] = level, stop
+        copy(p, P[slot])
+        turn = learnt // _FRAMES_AN_ATOM % COMPONENTS if learnt % _FRAMES_AN_ATOM == 0 else -1
+        for k in range(COMPONENTS):
+            if learnt == 1 or k == (slot if learnt <= COMPONENTS else turn):
+                _restart_atom(P[:learnt], W[k], H, slot)
+        H[slot] = _even_activation(p, W)
+    if learnt > before:
+        nmf.update(P[:learnt], W, H[:learnt], analysis.weights, SPECTRUM_FLOOR, 1, 0)
     return learnt
 
 
-@kernel("void(f8[::1], i8[::1], f4[:, ::1], f4[::1], b1)")
-def _recall(
-    v: np.ndarray, pools: np.ndarray, W: np.ndarray, weights: np.ndarray, wary: bool
-) -> None:
-    """Move the spectrum v, in place, towards what W recalls of it."""
-    p, _ = _pooled(v, pools)
-    h, recalled = np.empty((1, len(W)), np.float32), np.empty_like(p)
-    h[0] = _even_activation(p, W)
-    nmf.update(p.reshape(1, -1), W, h, weights, SPECTRUM_FLOOR, _ACTIVATION_UPDATES, len(W))
-    nmf.variance(W, h[0], SPECTRUM_FLOOR, recalled)
-    own_level = recalled_level = common_level = 0.0
-    for f in range(-_PARTIAL_BINS, len(p)):
-        for edge, sign in ((f + _PARTIAL_BINS, 1.0), (f - _PARTIAL_BINS - 1, -1.0)):
-            if 0 <= edge < len(p):
-                own_level += sign * p[edge]
-                recalled_level += sign * recalled[edge]
-                common_level += sign * np.sqrt(p[edge] * recalled[edge])
-        if f >= 0:
-            likeness = common_level * common_level / (own_level * recalled_level)
-            share = _WARY_RECALL_SHARE * likeness**_WARINESS if wary else _RECALL_SHARE
-            ratio = np.float32(recalled[f] * own_level / (recalled_level * p[f]))
-            change = ratio ** np.float32(share)
-            for place in range(pools[f], pools[f + 1]):
-                v[np.uint64(place)] *= change
+@kernel
+def _recall(V: Floats2, analysis: Analysis, W: Floats2, wary: bool) -> None:
+    """Move each spectrum of V, in place, towards what W recalls of it."""
+    pools = W.shape[1]
+    P, H = np.empty((len(V), pools), f32), np.empty((len(V), len(W)), f32)
+    for n in range(len(V)):
+        copy(_pooled(V[n], analysis)[0], P[n])
+        H[n] = _even_activation(P[n], W)
+    nmf.update(P, W, H, analysis.weights, SPECTRUM_FLOOR, _ACTIVATION_UPDATES, len(W))
+    recalled, change = np.empty(pools, f32), np.empty(pools, f32)
+    for n in range(len(V)):
+        nmf.variance(W, H, n, SPECTRUM_FLOOR, recalled)
+        for f in range(pools):
+            change[f] = np.sqrt(P[n, f] * recalled[f])
+        own_level = running_sums(P[n], _PARTIAL_BINS)
+        recalled_level = running_sums(recalled, _PARTIAL_BINS)
+        common_level = running_sums(change, _PARTIAL_BINS)
+        for f in range(pools):
+            likeness = common_level[f] ** 2 / (own_level[f] * recalled_level[f])
+            share = _WARY_RECALL_SHARE * exp(_WARINESS * log(likeness)) if wary else _RECALL_SHARE
+            change[f] = exp(share * log(recalled[f] * own_level[f] / (recalled_level[f] * P[n, f])))
+        _scale_pools(V[n], change, analysis.detailed)

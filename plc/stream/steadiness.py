@@ -5,8 +5,10 @@ from functools import cache
 import numpy as np
 
 from plc.model import fourier
-from plc.model.jit import kernel
+from plc.model.vectors import f32, running_sums, total
 from plc.stream.profile import peaked_window
+from transports.kernels import kernel
+from transports.kernels.types import Floats, Floats2
 
 _FRAME_S = 0.128  # longer than a vowel holds its pitch, shorter than most notes
 _LOW_HZ, _HIGH_HZ, _ENVELOPE_HZ = 80, 2500, 150
@@ -36,7 +38,7 @@ class Steadiness:
         self.steady = rate >= _WIDEBAND_HZ
         self._most_needed = _WIDEBAND_CORRELATION if self.steady else 1.0
         self.value = _CORRELATION[1]
-        self._detail = np.zeros(bins)
+        self._detail = np.zeros(bins, f32)
         self._forget()
 
     def _forget(self) -> None:
@@ -45,8 +47,9 @@ class Steadiness:
 
     def observe(self, frame: np.ndarray) -> None:
         """Take the next (channels, self.frame) samples."""
-        power = fourier.power(frame, self._window, self._tables)
-        shared, weight, level = _renew_detail(power, self._lowest, self._reach, self._detail)
+        shared, weight, level = _renew_detail(
+            frame, self._window, self._tables, self._lowest, self._reach, self._detail
+        )
         if _SILENT < level < self._power / _OUTLIER:
             self._forget()
             return
@@ -79,25 +82,23 @@ def _analysis(rate: int) -> tuple[np.ndarray, np.ndarray, int, int, int]:
     return peaked_window(frame) ** 2, fourier.tables_for(size), lowest, highest - lowest, reach
 
 
-@kernel("UniTuple(f8, 3)(f8[::1], i8, i8, f8[::1])")
+@kernel
 def _renew_detail(
-    power: np.ndarray, lowest: int, reach: int, detail: np.ndarray
+    frame: Floats2, window: Floats, tables: Floats2, lowest: int, reach: int, detail: Floats
 ) -> tuple[float, float, float]:
     """Replace `detail`, the spectrum less its envelope.
 
     Returns the new one's product with the old, the product of their norms, and the band's power.
     """
-    loudness, span = power[lowest - reach :], 2 * reach + 1
-    level = _SILENT
-    for f in range(len(detail) + span):
-        level += loudness[f]
+    span, power = 2 * reach + 1, fourier.power(frame, len(window), window, tables)
+    loudness = power[lowest - reach :][: len(detail) + span]
+    level = _SILENT + total(loudness)
+    for f in range(len(loudness)):
         loudness[f] = np.sqrt(np.sqrt(loudness[f]))
-    around = shared = old = new = 0.0
-    for f in range(span - 1):
-        around += loudness[f]
+    around, loudness = running_sums(loudness, span)[reach:], loudness[reach:]
+    shared = old = new = f32(0)
     for f in range(len(detail)):
-        around += loudness[f + span - 1]
-        fresh = loudness[f + reach] - around / span
+        fresh = loudness[f] - around[f] / f32(span)
         shared, old, new = shared + fresh * detail[f], old + detail[f] ** 2, new + fresh**2
-        around, detail[f] = around - loudness[f], fresh
-    return shared, np.sqrt(old * new), level
+        detail[f] = fresh
+    return float(shared), np.sqrt(np.float64(old) * new), level

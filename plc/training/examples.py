@@ -11,6 +11,7 @@ from plc.stream.plan import ModelPlan
 from plc.stream.settings import Settings
 from plc.stream.shaping.bands import bands_for
 from plc.stream.shaping.perceptron import Weights
+from plc.stream.shaping.shaper import canvas
 from plc.training.streams import Stream
 
 MARGIN_S = 0.024  # true audio on each side, for the frames that straddle a gap's edges
@@ -56,27 +57,26 @@ def _example(
     assert shaper
     fade = 0 if context.gap else Engine.fade_after(left, stream.rate)
     samples = context.gap or left + fade
-    reach, lead = shaper.reach(samples), bands.frame - bands.hop
-    estimate = plan.up_to(reach)
-    canvas = shaper.canvas(estimate, 0, samples)
+    reach, lead = shaper.reach(samples), len(bands.window) - bands.hop
+    estimates = plan.up_to(reach)
+    _, noises, doubt, of_bands, of_frames = canvas(shaper.scene, *estimates, 0, samples)
     margin, gain = round(MARGIN_S * stream.rate), context.scale / level
     truth = stream.audio[context.position - margin : context.position + samples + margin]
     after = np.r_[context.future[0], np.zeros(reach)]
     filled = context.gap or reach
     parts = [
-        np.r_[context.past[0, -lead:], x[0, :filled], after][: lead + reach]
-        for x in (estimate.posterior, estimate.guess)
+        np.r_[context.past[0, -lead:], x[0, :filled], after][: lead + reach] for x in estimates
     ]
     played = np.ones(samples)
     played[: now - context.position] = 0
     played[samples - fade :] = np.cos(np.pi / 2 * (np.arange(fade) + 0.5) / (fade or 1)) ** 2
     example = {
-        "of_bands": canvas.of_bands.astype(np.float16),
-        "of_frames": canvas.of_frames.astype(np.float16),
-        "doubt": canvas.doubt.astype(np.float16),
+        "of_bands": of_bands.astype(np.float16),
+        "of_frames": of_frames.astype(np.float16),
+        "doubt": doubt.astype(np.float16),
         "played": played.astype(np.float16),
         "signals": (gain * np.array([parts[0], parts[1] - parts[0]])).astype(np.float32),
-        "noises": (gain * np.abs([shaper.noise[0], shaper.pause[0]])).astype(np.float32),
+        "noises": (gain * np.linalg.norm(noises[:, 0], axis=1)).astype(np.float32),
         "truth": ((truth - context.offset[0]) / level).astype(np.float32),
     }
     return Kind(shaper.name, stream.speech, stream.rate, samples), example

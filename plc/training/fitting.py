@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import torch
 
-from plc.stream.shaping import perceptron, shaper
+from plc.stream.shaping import mixing, perceptron, shaper
 from plc.stream.shaping.bands import HOPS_A_FRAME, bands_for
 from plc.training import losses
 from plc.training.examples import MARGIN_S, Example, Kind
@@ -15,10 +15,11 @@ _BATCH, _KINDS_A_STEP = 32, 2
 _PEAK_RATE, _WEIGHT_DECAY = 5e-3, 0.05
 _FIRST_BIAS = (-np.log(shaper.MOST_GAIN - 1), 0, -2.5, -1.5)  # the posterior, nearly as it is
 
+Layers = tuple[np.ndarray, ...]
 Batch = dict[str, torch.Tensor]
 
 
-def untrained() -> perceptron.Layers:
+def untrained() -> Layers:
     rng = np.random.default_rng(0)
     layers = [
         np.vstack([rng.normal(size=(inputs, units)) / np.sqrt(inputs), np.zeros(units)])
@@ -29,9 +30,7 @@ def untrained() -> perceptron.Layers:
     return tuple(layer.astype(np.float32) for layer in layers)
 
 
-def fit(
-    examples: dict[Kind, list[Example]], start: perceptron.Layers, steps: int
-) -> perceptron.Layers:
+def fit(examples: dict[Kind, list[Example]], start: Layers, steps: int) -> Layers:
     torch.manual_seed(0)
     rng = np.random.default_rng(0)
     kinds = list(examples)
@@ -80,13 +79,14 @@ def shaped(layers: Sequence[torch.Tensor], kind: Kind, batch: Batch) -> torch.Te
         doubt * shaper.MOST_BACKGROUND * chosen[..., 3],
     ]
     signals = batch["signals"]
-    spectra = torch.fft.rfft(signals.unfold(-1, bands.frame, bands.hop) * window, bands.size)
+    frame, size = len(bands.window), 2 * bands.tables.shape[1]
+    spectra = torch.fft.rfft(signals.unfold(-1, frame, bands.hop) * window, size)
     spread_out = [amount @ spread for amount in amounts]
     noises = spread_out[2] * batch["noises"][:, :1], spread_out[3] * batch["noises"][:, 1:]
     turns = phasors[torch.randint(len(phasors), gain.shape[:2])]
     mix = spread_out[0] * spectra[:, 0] + spread_out[1] * spectra[:, 1]
     mix = mix + (noises[0] * noises[0] + noises[1] * noises[1] + 1e-24).sqrt() * turns
-    frames = torch.fft.irfft(mix)[..., : bands.frame] * window
+    frames = torch.fft.irfft(mix)[..., :frame] * window
     hops = frames.unflatten(-1, (HOPS_A_FRAME, -1)).unbind(2)
     count = frames.shape[1] - HOPS_A_FRAME + 1
     change = torch.stack([hops[-1 - i][:, i : i + count] for i in range(HOPS_A_FRAME)]).sum(0)
@@ -94,8 +94,8 @@ def shaped(layers: Sequence[torch.Tensor], kind: Kind, batch: Batch) -> torch.Te
     from_edge = torch.arange(kind.samples) + 0.5
     if kind.name == perceptron.TWO_SIDED:
         from_edge = torch.minimum(from_edge, kind.samples - from_edge)
-    rise = (from_edge / (shaper.EDGE_S * kind.rate)).clamp(max=1)
-    posterior = signals[:, 0, bands.frame - bands.hop :][:, : kind.samples]
+    rise = (from_edge / (mixing.EDGE_S * kind.rate)).clamp(max=1)
+    posterior = signals[:, 0, frame - bands.hop :][:, : kind.samples]
     return posterior + rise * rise * (3 - 2 * rise) * change.flatten(1)[:, : kind.samples]
 
 
@@ -117,7 +117,8 @@ def _outputs(layers: Sequence[torch.Tensor], batch: Batch) -> torch.Tensor:
 def _tables(rate: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
     """The window, each band's share of each bin, and rows of random phases."""
     bands = bands_for(rate)
-    spread = np.maximum(0, 1 - np.abs(bands.places - np.arange(bands.count)[:, None]))
-    phases = np.random.default_rng(0).random((512, len(bands.places)))
+    places = np.repeat(np.arange(len(bands.edges) - 1), np.diff(bands.edges)) + bands.upper
+    spread = np.maximum(0, 1 - np.abs(places - np.arange(len(bands.edges))[:, None]))
+    phases = np.random.default_rng(0).random((512, len(places)))
     phasors = torch.tensor(np.exp(2j * np.pi * phases), dtype=torch.complex64)
     return torch.tensor(bands.window).float(), torch.tensor(spread).float(), phasors

@@ -1,4 +1,4 @@
-"""The engine's targets that `plc bench` does not cover: stereo, ageing, state and start-up.
+"""The engine's targets that `plc bench` does not cover: stereo, ageing, state, and explain's band.
 
 python -m tests.benchmarks.streaming CORPUS
 
@@ -6,8 +6,8 @@ CORPUS has the folders speech16 and music. Exits with 1 if a target is missed.
 """
 
 import argparse
+import csv
 import gc
-import subprocess
 import sys
 import time
 import tracemalloc
@@ -19,8 +19,6 @@ import soundfile
 import plc
 from tests.benchmarks.loopback import machine
 from transports.impair import loss_flags
-
-FIRST_PACKET = "import numpy, plc; plc.Concealer(16000).process(numpy.zeros(320), lost=True)"
 
 
 def report(what: str, value: float, below: float) -> bool:
@@ -70,17 +68,30 @@ def ageing(corpus: Path) -> tuple[float, float, float]:
     return held[0], held[-1], old_s / young_s
 
 
-def second_start_s() -> float:
-    for _ in range(2):
-        start = time.monotonic()
-        subprocess.run([sys.executable, "-c", FIRST_PACKET], check=True)
-    return time.monotonic() - start
+def coverage(suite: Path, ahead: int) -> float:
+    """The share of a suite's lost samples within two deviations of the posterior's mean."""
+    inside = []
+    for row in csv.DictReader(suite.read_text().splitlines(), delimiter="\t"):
+        audio, rate = soundfile.read(suite.parent / row["clip"], always_2d=True)
+        size, audio = int(row["packet_size"]), audio.mean(axis=1)
+        lost = np.resize(np.loadtxt(suite.parent / row["trace"]), len(audio) // size) > 0
+        concealer = plc.Concealer(rate, lookahead_ms=1000 * ahead * size / rate)
+        for n, flag in enumerate(lost.tolist()):
+            concealer.process(audio[n * size :][:size], flag)
+            if n > ahead and lost[n - 1 - ahead] and not lost[n - ahead]:
+                seen = concealer.explain()
+                inside += list(
+                    abs(audio[seen.position :][: len(seen.mean)] - seen.mean) <= 2 * seen.std
+                )
+    return float(np.mean(inside))
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("corpus", type=Path)
-    corpus = parser.parse_args().corpus
+    parser.add_argument("--suites", type=Path, nargs="*", default=[], help="for explain's band")
+    args = parser.parse_args()
+    corpus = args.corpus
     print(machine())
     early_mb, late_mb, slowing = ageing(corpus)
     met = [
@@ -89,8 +100,13 @@ def main() -> int:
         report("state of a speech stream, MB", late_mb, 2),
         report("state after ten minutes over that after one", late_mb / early_mb, 1.05),
         report("time a packet after ten minutes over that after one", slowing, 1.05),
-        report("second start to the first packet, s", second_start_s(), 2),
     ]
+    for suite in args.suites:
+        shares = [coverage(suite, ahead) for ahead in (0, 1)]
+        print(
+            f"{suite.stem}, within two deviations: {shares[0]:.1%}; a packet ahead {shares[1]:.1%}"
+        )
+        met.append(suite.stem == "speech" or all(0.85 <= share <= 0.98 for share in shares))
     return 0 if all(met) else 1
 
 

@@ -1,35 +1,47 @@
 """The compiled kernels against their textbook forms."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.signal import lfilter
 
-import plc
-from plc.model import ar, bridge, fourier, nmf, pitch
+from plc.model import ar, bridge, fourier, nmf, pitch, vectors
 from plc.model.posterior import Rule, Wiener
 from plc.model.toeplitz import levinson
-from tests.stream.signals import voice
-from tests.support import ROOT
 
-NO_DRIVE = np.zeros((0, 0))
+NO_DRIVE = np.zeros((0, 0), np.float32)
+SINGLE = 2e-5  # what float32 leaves of a signal near 1, after a filter of some hundred taps
+
+
+def single(x):
+    return np.array(x, np.float32, order="C", ndmin=2)
 
 
 def predictor(v, order):
-    return bridge.predictor(v, order, fourier.tables_for(2 * (len(v) - 1)))
+    A = np.empty((1, order + 1), np.float32)
+    bridge.predict(single(v), fourier.tables_for(2 * (len(v) - 1), np.float64), A)
+    return A[0]
 
 
-@pytest.mark.parametrize(("size", "samples"), [(8, 8), (256, 160), (256, 161), (8192, 8191)])
-def test_the_fft_equals_numpys(size, samples):
-    x, window = np.random.default_rng(size).normal(size=(2, samples))
-    spectrum = fourier.forward(x, window, fourier.tables_for(size))
-    np.testing.assert_allclose(spectrum, np.fft.rfft(x * window, size), atol=1e-11)
-    back = fourier.inverse(spectrum, fourier.tables_for(size))
-    np.testing.assert_allclose(back, np.pad(x * window, (0, size - samples)), atol=1e-13)
+def bridged(a, past, gap, future, drive=NO_DRIVE):
+    past, future = single(past), single(future)
+    fill = np.empty((len(past), gap), np.float32)
+    bridge.bridge(single(a), past, future, future.shape[1], single(drive), np.inf, 0, fill)
+    return fill
+
+
+@pytest.mark.parametrize("size", [8, 16, 256, 2048])
+def test_the_fft_equals_numpys(size):
+    x, tables = np.random.default_rng(size).normal(size=(2, size)), fourier.tables_for(size, float)
+    spectra = fourier.forward(x, tables)
+    np.testing.assert_allclose(spectra[:, 0] + 1j * spectra[:, 1], np.fft.rfft(x), atol=1e-11)
+    np.testing.assert_allclose(fourier.inverse(spectra, tables), x, atol=1e-13)
+
+
+def test_the_quick_logarithm_and_exponential_have_their_digits():
+    x = np.linspace(-59, 59, 1001, dtype=np.float32)
+    np.testing.assert_allclose([vectors.exp(each) for each in x], np.exp(x), rtol=2e-5)
+    np.testing.assert_allclose([vectors.log(each) for each in np.exp(x)], x, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 32, 33, 200])
@@ -62,7 +74,8 @@ def test_synthesis_continues_a_filter():
     a, drive = ar.burg(rng.normal(size=100), 12), rng.normal(size=60)
     whole = lfilter([1], a, drive)
     for known in (0, 5, 40):
-        np.testing.assert_allclose(ar.synthesise(a, whole[:known], drive[known:]), whole[known:])
+        made = ar.driven(a, whole[None, :known], drive[None, known:], 60 - known)
+        np.testing.assert_allclose(made[0], whole[known:])
 
 
 @pytest.mark.parametrize(("past", "gap"), [(50, 30), (100, 1), (90, 37), (20, 80)])
@@ -79,17 +92,16 @@ def test_the_edge_posterior_equals_the_papers_formula(past, gap):
     mean = (T @ gain @ M @ x).real[past : past + gap]
 
     a = predictor(v[: bins // 2 + 1], past)
-    fast = bridge.bridge(a, x[None, :past], gap, x[None, past + gap :], NO_DRIVE, np.inf, 0)
-    np.testing.assert_allclose(fast[0], mean, atol=1e-8)
+    np.testing.assert_allclose(bridged(a, x[:past], gap, x[past + gap :])[0], mean, atol=SINGLE)
 
 
 def test_conditioning_equals_the_dense_solve_for_several_channels():
     rng = np.random.default_rng(3)
-    psi = bridge.impulse_response(predictor(10 ** rng.uniform(-4, 0, 65), 50), 70)
-    root = np.tril(toeplitz(psi))
+    a = predictor(10 ** rng.uniform(-4, 0, 65), 50)
+    root = np.tril(toeplitz(lfilter([1], a.astype(float), np.eye(70)[0])))
     S, miss = root @ root.T, rng.normal(size=(2, 40))
     dense = S[:30, 30:] @ np.linalg.solve(S[30:, 30:], miss.T)
-    np.testing.assert_allclose(bridge.condition(psi, miss, np.inf, 0), dense.T, atol=1e-10)
+    np.testing.assert_allclose(bridged(a, np.zeros((2, 60)), 30, miss), dense.T, atol=SINGLE)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
@@ -121,19 +133,12 @@ def test_frozen_atoms_stay_while_their_activations_are_found():
 def test_pitch_repetition_follows_a_glide_across_a_gap():
     phase = 2 * np.pi * np.cumsum(np.linspace(120, 150, 1600)) / 16000
     voice = sum(np.sin(k * phase) / k for k in range(1, 9))[None]
-    fill, left, right = pitch.join_pitch(voice[:, :960], 320, voice[:, 1280:], 16000, 0.008)
-    assert left.samples == pytest.approx(16000 / 136, rel=0.02)
-    assert right.samples == pytest.approx(16000 / 146, rel=0.02)
-    held = np.resize(voice[0, 960 - round(left.samples) : 960], 320)
+    past, fill, future = map(single, (voice[:, :960], np.zeros(320), voice[:, 1280:]))
+    (left, _), (right, _) = pitch.join_pitch(past, future, 16000, 0.008, fill)
+    assert left == pytest.approx(16000 / 136, rel=0.02)
+    assert right == pytest.approx(16000 / 146, rel=0.02)
+    held = np.resize(voice[0, 960 - round(left) : 960], 320)
     assert np.std(fill - voice[:, 960:1280]) < 0.4 * np.std(held - voice[:, 960:1280])
-
-
-@pytest.mark.parametrize(
-    "compiled", [levinson, ar.synthesise, bridge.condition, nmf.update, nmf.variance]
-)
-def test_kernels_are_ready_at_import_and_release_the_gil(compiled):
-    assert compiled.signatures
-    assert compiled.targetoptions["nogil"]
 
 
 def test_the_edge_form_and_the_frame_form_are_one_posterior():
@@ -141,7 +146,7 @@ def test_the_edge_form_and_the_frame_form_are_one_posterior():
     missing = np.isin(np.arange(512), range(200, 260))
     x = np.where(missing, 0, np.random.default_rng(5).normal(size=512))[None]
     framed = Wiener(missing[None], 512).posterior(x, v[None], Rule.AM).mean[:, missing]
-    at_the_edge = bridge.bridge(predictor(v, 100), x[:, :200], 60, x[:, 260:], NO_DRIVE, np.inf, 0)
+    at_the_edge = bridged(predictor(v, 100), x[:, :200], 60, x[:, 260:])
     np.testing.assert_allclose(at_the_edge, framed, atol=1e-5)
 
 
@@ -149,26 +154,10 @@ def test_driven_fills_have_the_posteriors_mean_and_covariance():
     rng, gap, known = np.random.default_rng(6), 12, 8
     a = np.poly([0.8j, -0.8j, 0.7]).real
     past, future = rng.normal(size=(1, 20)), rng.normal(size=(1, known))
-    mean = bridge.bridge(a, past, gap, future, NO_DRIVE, np.inf, 0)
+    mean = bridged(a, past, gap, future)
     # A draw is linear in its drive, so unit impulses give a root of its covariance.
     impulses = np.eye(gap + known)[:, None]
-    root = np.vstack([bridge.bridge(a, past, gap, future, e, np.inf, 0) - mean for e in impulses])
-    psi = np.tril(toeplitz(bridge.impulse_response(a, gap + known)))
+    root = np.vstack([bridged(a, past, gap, future, e) - mean for e in impulses])
+    psi = np.tril(toeplitz(lfilter([1], a, np.eye(gap + known)[0])))
     precision = np.linalg.inv(psi @ psi.T)[:gap, :gap]
-    np.testing.assert_allclose(root.T @ root, np.linalg.inv(precision), atol=1e-9)
-
-
-WITHOUT_THE_COMPILER = """
-import sys, numpy as np, plc
-from plc.model import bridge
-from tests.stream.signals import voice
-assert not hasattr(bridge.bridge, "signatures")
-np.save(sys.argv[1], plc.conceal(voice(8000, 0.2), 8000, np.arange(10) == 7, packet_size=160))
-"""
-
-
-def test_the_engine_gives_the_same_fill_with_the_compiler_switched_off(tmp_path):
-    command = [sys.executable, "-W", "error", "-c", WITHOUT_THE_COMPILER, tmp_path / "out.npy"]
-    subprocess.run(command, env={**os.environ, "NUMBA_DISABLE_JIT": "1"}, cwd=ROOT, check=True)
-    compiled = plc.conceal(voice(8000, 0.2), 8000, np.arange(10) == 7, packet_size=160)
-    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), compiled, atol=1e-4)
+    np.testing.assert_allclose(root.T @ root, np.linalg.inv(precision), atol=SINGLE)

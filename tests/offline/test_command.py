@@ -141,7 +141,7 @@ def test_a_refusal_is_one_line_and_touches_no_file(words, message, folder, capsy
 def test_a_terminal_shows_a_progress_bar():
     ours, theirs = os.openpty()
     subprocess.run([*PLC, "inpaint", "in.wav", "out.wav", "--zeros"], stderr=theirs, check=True)
+    os.close(theirs)
     shown = os.read(ours, 65_536).decode()
     os.close(ours)
-    os.close(theirs)
     assert "in.wav [" in shown

@@ -163,7 +163,7 @@ def test_the_stereo_image_holds_through_a_gap(rate, packet, ahead):
     out, gaps = conceal(voice(rate, 1)[:, None] * pan, rate, packet, ahead, slice(30, 34))
     fill = out[gaps]
     assert rms(fill[:, 0]) > 0.02
-    np.testing.assert_allclose(fill, fill[:, :1] * pan / pan[0], atol=1e-5)
+    np.testing.assert_allclose(fill, fill[:, :1] * pan / pan[0], atol=3e-5)  # one step of int16
 
 
 @lookaheads
@@ -220,7 +220,7 @@ def test_a_short_gap_is_filled_well_and_a_burst_of_short_packets_goes_on_smoothl
 @pytest.mark.parametrize("rate", [16000, 48000])
 @pytest.mark.parametrize(("source", "steady"), [(voice, False), (chord, True), (noise, True)])
 def test_the_time_scale_follows_the_audio_and_not_the_rate(rate, source, steady):
-    steadiness, audio = Steadiness(rate), source(rate, 2)[None]
+    steadiness, audio = Steadiness(rate), source(rate, 2)[None].astype(np.float32)
     for start in range(0, audio.shape[1] - steadiness.frame, steadiness.frame):
-        steadiness.observe(audio[:, start : start + steadiness.frame])
+        steadiness.observe(audio[:, start : start + steadiness.frame].copy())
     assert steadiness.steady == steady

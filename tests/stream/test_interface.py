@@ -136,6 +136,7 @@ def test_empty_and_short_audio():
         (lambda: primed().process(np.zeros((2, 99))), "transpose"),
         (lambda: primed().process(np.zeros(9), [True]), "9 in all"),
         (lambda: primed().process(np.zeros(9), "yes"), "0 and 1"),
+        (lambda: primed().process(None, lost=True), r"fill\(samples\)"),
         (lambda: primed().fill(-1), "samples"),
         (lambda: plc.Concealer(RATE, lookahead_ms=5).fill(9), "lookahead_ms=0"),
         (lambda: plc.conceal(SPEECH, RATE, [0] * 49, packet_size=PACKET), "50 in all"),

@@ -48,8 +48,8 @@ def test_the_dictionary_names_the_frame_that_is_alike_and_forgets_the_oldest():
 
 
 def test_the_memory_is_trusted_in_noise_and_not_at_a_clear_partial():
-    own = np.random.default_rng(1).exponential(size=600)
-    recalled = np.ones(600)
+    own = np.random.default_rng(1).exponential(size=600).astype(np.float32)
+    recalled = np.ones(600, np.float32)
     own[450], recalled[450] = 1e6, 1e4
     moved = own * trusted_change(own, recalled)
     assert np.log(moved[:300]).std() < 0.5 * np.log(own[:300]).std()
@@ -58,7 +58,7 @@ def test_the_memory_is_trusted_in_noise_and_not_at_a_clear_partial():
 
 def test_the_memory_is_bounded_and_speech_has_none():
     wide = History(96000, 8, Settings())
-    wide.append(np.tile(chord(96000, 0.5), (8, 1)), lost=False)
+    wide.append(np.tile(chord(96000, 0.5)[:, None], 8), lost=False)
     assert wide.ring.audio.nbytes == 2**24
     assert History(8000, 1, Settings()).ring.capacity == 4000
 

@@ -3,11 +3,10 @@
 A state is int64 (3, 24): a row for each band, and one for the filter bank's delay line.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
+
+from transports.kernels import inner, kernel
+from transports.kernels.types import Doubles2, Ints, Ints2, Octets
 
 LOW, HIGH, FILTER = range(3)
 _TAPS = 24
@@ -39,25 +38,18 @@ _HIGH_THRESHOLD, _SHIFTS = 564, (8, 10)
 _POWERS = np.rint(2048 * 2 ** (np.arange(32) / 32)).astype(np.int64)
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(cache=True, nogil=True)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(nogil=True)(function)
-
-
 def new_state() -> np.ndarray:
     state = np.zeros((3, _TAPS), np.int64)
     state[LOW, _SCALE], state[HIGH, _SCALE] = 32, 8
     return state
 
 
-@_compiled
+@inner
 def _within(value: int, low: int, high: int) -> int:
     return min(max(value, low), high)
 
 
-@_compiled
+@inner
 def _predict(band: np.ndarray, difference: int) -> None:
     """UPPOL2, UPPOL1, UPZERO and then the next prediction, from a quantised difference."""
     negative = int(band[_SZ] + difference < 0)
@@ -79,19 +71,19 @@ def _predict(band: np.ndarray, difference: int) -> None:
     band[_SZ], band[_R1], band[_S] = zeros, rebuilt, _within(zeros + poles, -32768, 32767)
 
 
-@_compiled
+@inner
 def _scale(logarithm: int, shift: int) -> int:
     return _POWERS[logarithm >> 6 & 31] << (logarithm >> 11) >> shift << 2
 
 
-@_compiled
+@inner
 def _rescale(band: np.ndarray, growth: int, most: int, shift: int) -> None:
     """LOGSCL and SCALEL, or their twins for the high band."""
     band[LOG_SCALE] = _within((band[LOG_SCALE] * 127 >> 7) + growth, 0, most)
     band[_SCALE] = _scale(band[LOG_SCALE], shift)
 
 
-@_compiled
+@inner
 def _adapt(state: np.ndarray, code: int) -> None:
     low, high, coarse = state[LOW], state[HIGH], code >> 2 & 15
     _predict(low, low[_SCALE] * _FOUR_BITS[coarse] >> 15)
@@ -100,7 +92,7 @@ def _adapt(state: np.ndarray, code: int) -> None:
     _rescale(high, _HIGH_GROWTH[code >> 6], 22528, _SHIFTS[HIGH])
 
 
-@_compiled
+@inner
 def _filter(line: np.ndarray, first: int, second: int) -> tuple[int, int]:
     """Shift two values into the delay line, and return the sums of its odd and its even taps."""
     for k in range(_TAPS - 2):
@@ -113,8 +105,8 @@ def _filter(line: np.ndarray, first: int, second: int) -> tuple[int, int]:
     return odd, even
 
 
-@_compiled
-def decode(state: np.ndarray, codes: np.ndarray) -> np.ndarray:
+@kernel
+def decode(state: Ints2, codes: Ints) -> Ints:
     out, low, high = np.empty(2 * len(codes), np.int64), state[LOW], state[HIGH]
     for k in range(len(codes)):
         code = codes[k]
@@ -127,7 +119,7 @@ def decode(state: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return out
 
 
-@_compiled
+@inner
 def _nearest_code(error: int, scale: int) -> int:
     """QUANTL."""
     size, step = error if error >= 0 else -error - 1, 0
@@ -136,7 +128,7 @@ def _nearest_code(error: int, scale: int) -> int:
     return (61 if error >= 0 else 63 if step < 2 else 33) - step
 
 
-@_compiled
+@inner
 def _steering_code(error: int, low: np.ndarray, aim: np.ndarray, pull: float) -> int:
     """The low band's code that best trades its own error against the predictor's way to `aim`."""
     trial, best, least = low.copy(), 0, np.inf
@@ -154,8 +146,8 @@ def _steering_code(error: int, low: np.ndarray, aim: np.ndarray, pull: float) ->
     return best
 
 
-@_compiled
-def encode(state: np.ndarray, values: np.ndarray, aim: np.ndarray, pull: float) -> np.ndarray:
+@kernel
+def encode(state: Ints2, values: Ints, aim: Ints2, pull: float) -> Octets:
     """With a `pull` of 0 this is the standard's encoder. More leads the state towards `aim`."""
     out, low, high = np.empty(len(values) // 2, np.uint8), state[LOW], state[HIGH]
     for k in range(len(out)):
@@ -173,8 +165,8 @@ def encode(state: np.ndarray, values: np.ndarray, aim: np.ndarray, pull: float) 
     return out
 
 
-@_compiled
-def mean_adaptation(state: np.ndarray, codes: np.ndarray) -> np.ndarray:
+@kernel
+def mean_adaptation(state: Ints2, codes: Ints) -> Doubles2:
     """The mean of `state` while `codes` move it on."""
     total = np.zeros((3, _TAPS))
     for code in codes:

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from plc.model.ar import short_burg
-from plc.model.jit import kernel
+from transports.kernels import kernel
+from transports.kernels.types import Doubles, Doubles2, Flags, Ints2
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
 FLANK_S = 0.04  # the sound that is examined on each side
@@ -27,9 +28,9 @@ _SIDE = 2 * len(_ZONES_MS) + 7  # powers measured at each edge
 _RANGE = 7.0  # decades below the flanks' power at which a level counts as nothing
 
 
-@kernel("f8(f8[::1], f8[::1], i8, i8, f8, f8[::1])")
+@kernel
 def _measure_edge(
-    z: np.ndarray, noise: np.ndarray, length: int, search: int, ms: float, out: np.ndarray
+    z: Doubles, noise: Doubles, length: int, search: int, ms: float, out: Doubles
 ) -> float:
     """Fill `out` with powers for a flank that runs into a suspect. Returns the edge's shift.
 
@@ -82,15 +83,15 @@ def _measure_edge(
     return cut - edge
 
 
-@kernel("f8[:, ::1](f8[::1], f8[::1], i8[:, ::1], f8[::1], b1[::1], f8)")
+@kernel
 def _measure(
-    x: np.ndarray,
-    noise: np.ndarray,
-    ranges: np.ndarray,
-    offsets: np.ndarray,
-    still: np.ndarray,
+    x: Doubles,
+    noise: Doubles,
+    ranges: Ints2,
+    offsets: Doubles,
+    still: Flags,
     ms: float,
-) -> np.ndarray:
+) -> Doubles2:
     powers = np.zeros((len(ranges), 2 * _SIDE + 4))
     flank = round(1000 * FLANK_S * ms)
     z = np.empty(flank + round(_INSIDE_MS * ms))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from plc.model.jit import kernel
+from transports.kernels import kernel
+from transports.kernels.types import Doubles, Ints2
 
 SHORTEST_S = 0.001
 DITHER = 2.5 / 32768  # the span of triangular dither at 16 bits
@@ -22,8 +23,8 @@ def grain(x: np.ndarray) -> float:
     return changes.min(where=changes > 0, initial=_COARSEST)
 
 
-@kernel("i8[:, ::1](f8[::1], f8, i8)")
-def still_runs(x: np.ndarray, tolerance: float, shortest: int) -> np.ndarray:
+@kernel
+def still_runs(x: Doubles, tolerance: float, shortest: int) -> Ints2:
     """(runs, 2) ranges of at least `shortest` samples that span no more than `tolerance`."""
     found = np.empty((len(x) // shortest + 1, 2), np.int64)
     count = start = 0
@@ -50,10 +51,8 @@ def dips(x: np.ndarray, rate: float, longest: int, floor: float) -> np.ndarray:
     return hop * _dips(power, np.cumsum(power), np.cumsum(slope), longest // hop + 1, floor)
 
 
-@kernel("i8[:, ::1](f8[::1], f8[::1], f8[::1], i8, f8)")
-def _dips(
-    power: np.ndarray, sums: np.ndarray, slopes: np.ndarray, longest: int, floor: float
-) -> np.ndarray:
+@kernel
+def _dips(power: Doubles, sums: Doubles, slopes: Doubles, longest: int, floor: float) -> Ints2:
     """Try each range whose two neighbours are louder than any hop in it; a stack yields them."""
     found = np.empty((len(power), 2), np.int64)
     stack = np.empty(len(power), np.int64)
@@ -87,8 +86,8 @@ def _dips(
     return found[:count]
 
 
-@kernel("i8[:, ::1](f8[::1], i8, i8)")
-def copies(x: np.ndarray, shortest: int, farthest: int) -> np.ndarray:
+@kernel
+def copies(x: Doubles, shortest: int, farthest: int) -> Ints2:
     """(copies, 3): the start, stop and lag of each stretch that equals an earlier one exactly."""
     found = np.empty((len(x) // shortest + 1, 3), np.int64)
     seen = np.zeros(1 << _TABLE_BITS, np.int32)  # by a hash of the samples that end there

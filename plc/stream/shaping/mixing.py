@@ -1,108 +1,163 @@
-"""Cuts a fill's parts into short frames, and adds them up again in chosen amounts."""
+"""Cuts a fill and the audio around it into short frames, and adds chosen amounts of them up."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from plc.model import fourier
-from plc.model.jit import kernel
-from plc.model.vectors import copy
-from plc.stream.shaping.bands import HOPS_A_FRAME, add_powers
+from plc.model.vectors import at, copy, f32
+from plc.stream.shaping.bands import BACK, Bands, add_powers, smooth
+from transports.kernels import inner
+from transports.kernels.types import Floats2
 
 POSTERIOR, TO_GUESS, NOISE, BACKGROUND = PARTS = range(4)  # what a fill is mixed from
+EDGE_S = 0.0015  # the change comes in over this long, to leave the posterior's seams whole
+_PAUSE, _APERIODIC, _AHEAD = range(BACK, BACK + 3)  # the looks after those at the past
 
 
-@kernel(
-    "Tuple((c16[:, :, :, ::1], f8[:, :, ::1]))"
-    "(f8[:, ::1], f8[:, :], f8[:, :], f8[:, ::1], i8, i8, f8[::1], f8[:, ::1], f8[::1])"
-)
-def analysed(
-    past: np.ndarray,
-    posterior: np.ndarray,
-    guess: np.ndarray,
-    future: np.ndarray,
-    start: int,
-    frames: int,
-    window: np.ndarray,
-    tables: np.ndarray,
-    places: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Spectra (frames, 2, channels, bins) of the posterior and of the step to the guess, and
-    powers (frames, 3, bands) of the posterior, the guess and that step."""
-    hop = len(window) // HOPS_A_FRAME
-    lead, reach = len(window) - hop, start + frames * hop
-    spectra = np.empty((frames, 2, len(past), len(places)), np.complex128)
-    powers = np.zeros((frames, 3, int(places[-1]) + 2))
+class Sides(NamedTuple):
+    """The audio around a gap, as (channels, samples) at the context's level."""
+
+    past: Floats2
+    future: Floats2
+    windows_ahead: Floats2
+    pause: Floats2  # one frame of the stream's background
+    period: int  # of the voice before the gap
+    position: int
+    gap: int  # 0 if its end is not in sight
+
+
+@inner
+def _windowed(x: np.ndarray, window: np.ndarray, frame: np.ndarray) -> None:
+    for t in range(len(window)):
+        frame[t] = x[t] * window[t]
+
+
+@inner
+def surveyed(sides: Sides, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
+    """The powers (looks, bands) beside the gap, and the spectra (2, channels, 2, bins) of two
+    noises: one like that audio, and one like the stream's pauses."""
+    past, future, size = sides.past, sides.future, len(bands.window)
+    looks, held = _AHEAD + len(sides.windows_ahead), sides.windows_ahead.shape[1]
+    powers = np.zeros((looks, len(bands.edges)), f32)
+    noises = np.empty((2, len(past), 2, len(bands.upper)), f32)
+    frames = np.zeros((looks, 2 * bands.tables.shape[1]), f32)
     for channel in range(len(past)):
-        x, filled = np.zeros((2, lead + reach)), min(posterior.shape[1], reach)
-        copy(past[channel, -lead:], x[0])
-        copy(future[channel, : reach - filled], x[0, lead + filled :])
+        for look in range(BACK):
+            seen = past[channel, -size - bands.look_ends[look] :]
+            _windowed(seen, bands.look_windows[look], frames[look])
+        _windowed(sides.pause[channel], bands.look_windows[0], frames[_PAUSE])
+        _windowed(past[channel, -size - sides.period :], bands.look_windows[0], frames[_APERIODIC])
+        for t in range(size):
+            frames[_APERIODIC, t] -= frames[0, t]
+        for look in range(looks - _AHEAD):
+            for t in range(held):
+                sample = future[channel, at(held - 1 - t)]
+                frames[_AHEAD + look, t] = sample * sides.windows_ahead[look, t]
+        spectra = fourier.forward(frames, bands.tables)
+        for look in range(looks):
+            add_powers(spectra[look], bands, powers[look])
+        for part in range(2):
+            copy(spectra[0, part], noises[0, channel, part])
+            copy(spectra[_PAUSE, part], noises[1, channel, part])
+        for f in range(len(bands.upper) if held else 0):  # conjugated, as it ran backwards
+            noises[0, channel, 0, f] += spectra[_AHEAD, 0, f]
+            noises[0, channel, 1, f] -= spectra[_AHEAD, 1, f]
+    gain = np.sqrt(frames.shape[1] / bands.hop)
+    smooth(noises[0], gain * np.sqrt(0.5) if held else gain)
+    smooth(noises[1], gain)
+    return powers, noises
+
+
+@inner
+def analysed(
+    sides: Sides, bands: Bands, posterior: np.ndarray, guess: np.ndarray, start: int, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Spectra (channels * count * 2, 2, bins) of the posterior and of the step to the guess, and
+    powers (count, 3, bands) of the posterior, the guess and that step, for `count` frames."""
+    channels, lead = len(posterior), len(bands.window) - bands.hop
+    reach = start + count * bands.hop
+    filled = sides.gap or reach
+    frames = np.zeros((channels * count * 2, 2 * bands.tables.shape[1]), f32)
+    for channel in range(channels):
+        own, step = np.zeros(lead + reach, f32), np.zeros(lead + reach, f32)
+        copy(sides.past[channel, -lead:], own)
+        copy(sides.future[channel, : reach - filled], own[lead + filled :])
         for t in range(filled):
-            x[0, lead + t] = posterior[channel, t]
-            x[1, lead + t] = guess[channel, t] - posterior[channel, t]
-        for n in range(frames):
-            at = start + n * hop
-            own = fourier.forward(x[0, at : at + len(window)], window, tables)
-            step = fourier.forward(x[1, at : at + len(window)], window, tables)
-            add_powers(own, places, powers[n, 0])
-            add_powers(step, places, powers[n, 2])
-            for f in range(len(places)):
-                spectra[n, POSTERIOR, channel, f], spectra[n, TO_GUESS, channel, f] = (
-                    own[f],
-                    step[f],
-                )
-                own[f] += step[f]
-            add_powers(own, places, powers[n, 1])
+            own[at(lead + t)] = posterior[channel, t]
+            step[at(lead + t)] = guess[channel, t] - posterior[channel, t]
+        for n in range(count):
+            row, first = 2 * (channel * count + n), start + n * bands.hop
+            _windowed(own[first:], bands.window, frames[row + POSTERIOR])
+            _windowed(step[first:], bands.window, frames[row + TO_GUESS])
+    spectra = fourier.forward(frames, bands.tables)
+    powers, guessed = np.zeros((count, 3, len(bands.edges)), f32), np.empty_like(spectra[0])
+    for row in range(0, len(spectra), 2):
+        for part in range(2):
+            for f in range(len(bands.upper)):
+                guessed[part, f] = spectra[row, part, f] + spectra[row + TO_GUESS, part, f]
+        n = row // 2 % count
+        add_powers(spectra[row], bands, powers[n, 0])
+        add_powers(guessed, bands, powers[n, 1])
+        add_powers(spectra[row + TO_GUESS], bands, powers[n, 2])
     return spectra, powers
 
 
-@kernel(
-    "f8[:, ::1](f8[:, :], c16[:, :, :, ::1], f8[:, :, ::1], c16[:, ::1], c16[:, ::1], c16[::1],"
-    " i8, i8, i8, f8, f8[::1], f8[:, ::1], f8[::1])"
-)
-def synthesised(
-    posterior: np.ndarray,
+@inner
+def _spread(amounts: np.ndarray, bands: Bands) -> np.ndarray:
+    """From (bands, parts) to (parts, bins)."""
+    out = np.empty((amounts.shape[1], len(bands.upper)), f32)
+    for band in range(len(amounts) - 1):
+        for part in range(len(out)):
+            lower, rise = amounts[band, part], amounts[band + 1, part] - amounts[band, part]
+            for f in range(at(bands.edges[band]), at(bands.edges[band + 1])):
+                out[part, f] = lower + rise * bands.upper[f]
+    return out
+
+
+@inner
+def changes(
+    sides: Sides,
+    bands: Bands,
     spectra: np.ndarray,
+    noises: np.ndarray,
     amounts: np.ndarray,
-    noise: np.ndarray,
-    pause: np.ndarray,
-    phasors: np.ndarray,
-    position: int,
     start: int,
-    gap: int,
-    edge: float,
-    window: np.ndarray,
-    tables: np.ndarray,
-    places: np.ndarray,
+    stop: int,
 ) -> np.ndarray:
-    """The posterior (channels, samples) with the chosen amounts of each part added."""
-    frames, hop, bins = len(spectra), len(window) // HOPS_A_FRAME, len(places)
-    out, mix = np.empty(posterior.shape), np.empty(bins, np.complex128)
-    for channel in range(len(out)):
-        change = np.zeros(frames * hop + len(window))
-        for n in range(frames):
-            # One random phase for all channels, on their own spectra, keeps the stereo image.
-            seed = (position + start + n * hop) % 1_000_003
-            turns = phasors[seed * seed * 7919 % (len(phasors) - bins) :]
-            for f in range(bins):
-                band = np.uint32(places[f])
-                upper = places[f] - band
-                total = 0j
-                parts = (
-                    spectra[n, POSTERIOR, channel, f],
-                    spectra[n, TO_GUESS, channel, f],
-                    noise[channel, f] * turns[f],
-                    pause[channel, f] * turns[np.uint64(bins - f)],
-                )
-                for part, value in enumerate(parts):
-                    amount = amounts[n, band, part]
-                    amount += upper * (amounts[n, band + np.uint32(1), part] - amount)
-                    total += complex(amount * value.real, amount * value.imag)
-                mix[f] = total
-            frame, target = fourier.inverse(mix, tables), change[n * hop :]
-            for t in range(len(window)):
-                target[t] += frame[t] * window[t]
-        change = change[len(window) - hop :]
-        for t in range(posterior.shape[1]):
-            from_edge = start + t + 0.5
-            rise = min((min(from_edge, gap - from_edge) if gap else from_edge) / edge, 1.0)
-            out[channel, t] = posterior[channel, t] + rise * rise * (3 - 2 * rise) * change[t]
+    """What the amounts (frames, bands, parts) add to the posterior, as (channels, samples)."""
+    count, channels, bins = len(amounts), noises.shape[1], len(bands.upper)
+    mix = np.empty((channels * count, 2, bins), f32)
+    for n in range(count):
+        amount = _spread(amounts[n], bands)
+        for channel in range(channels):
+            row = channel * count + n
+            for part in range(2):
+                own, step = spectra[2 * row, part], spectra[2 * row + TO_GUESS, part]
+                for f in range(bins):
+                    mix[row, part, f] = (
+                        amount[POSTERIOR, f] * own[f] + amount[TO_GUESS, f] * step[f]
+                    )
+            for kind in range(2):
+                # One random phase for all channels, on their own spectra, keeps the stereo image.
+                seed = (sides.position + start + n * bands.hop + kind) % 1_000_003
+                first = seed * seed * 7919 % (bands.phasors.shape[1] - bins)
+                cos, sin = bands.phasors[0, first:], bands.phasors[1, first:]
+                for f in range(bins):
+                    re, im = noises[kind, channel, 0, f], noises[kind, channel, 1, f]
+                    mix[row, 0, f] += amount[NOISE + kind, f] * (re * cos[f] - im * sin[f])
+                    mix[row, 1, f] += amount[NOISE + kind, f] * (re * sin[f] + im * cos[f])
+    frames, size = fourier.inverse(mix, bands.tables), len(bands.window)
+    out, edge = np.empty((channels, stop - start), f32), f32(EDGE_S * bands.rate)
+    for channel in range(channels):
+        change = np.zeros(count * bands.hop + size, f32)
+        for n in range(count):
+            target = change[n * bands.hop :]
+            for t in range(size):
+                target[t] += frames[channel * count + n, t] * bands.window[t]
+        change, end = change[size - bands.hop :], f32(sides.gap or np.inf)
+        for t in range(stop - start):
+            from_edge = f32(np.int32(start + t)) + f32(0.5)
+            rise = min(min(from_edge, end - from_edge) / edge, f32(1))
+            out[channel, t] = rise * rise * (f32(3) - f32(2) * rise) * change[t]
     return out

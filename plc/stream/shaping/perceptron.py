@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from plc.errors import InputError
-from plc.model.jit import inner, kernel
+from plc.model.vectors import at, f32
 from plc.stream.shaping import features
 from plc.stream.shaping.mixing import PARTS
+from transports.kernels import inner
+from transports.kernels.types import Floats2
 
 SHIPPED = Path(__file__).with_name("weights.npz")
 ONE_SIDED, TWO_SIDED = NAMES = ("one_sided", "two_sided")
@@ -28,8 +30,8 @@ LAYERS = (
     (_NARROW, len(PARTS)),
 )
 
-Layers = tuple[np.ndarray, ...]
-Weights = dict[str, Layers]
+Layers = tuple[Floats2, Floats2, Floats2, Floats2, Floats2, Floats2, Floats2]
+Weights = dict[str, tuple[np.ndarray, ...]]
 
 
 def load(path: Path) -> Weights:
@@ -57,27 +59,33 @@ def shipped_weights() -> Weights:
 @inner
 def _layer(x: np.ndarray, weights: np.ndarray, added: np.ndarray, least: np.float32) -> np.ndarray:
     """max(x @ weights + bias + added, least). The rows of `added`, if it has any, repeat."""
-    inputs, units = x.shape[1], weights.shape[1]
-    out = np.empty((len(x), units), np.float32)
-    for case in range(len(x)):
-        y = out[case]
+    (cases, inputs), units = x.shape, weights.shape[1]
+    out, active = np.empty((cases, units), f32), np.zeros(inputs + 4, np.uint64)
+    values = np.zeros(inputs + 4, f32)
+    for case in range(cases):
         for i in range(units):
-            y[i] = weights[inputs, i]
-        if len(added):
-            more = added[case % len(added)]
+            out[case, i] = weights[inputs, i]
+        row = case % len(added) if len(added) else 0
+        for i in range(units if len(added) else 0):
+            out[case, i] += added[row, i]
+        count = 0  # most rectified inputs are zero, and are passed over
+        for k in range(inputs):
+            active[at(count)], values[at(count)] = k, x[case, k]
+            count += x[case, k] != 0
+        for k in range(4):
+            values[count + k] = 0
+        for k in range(0, count, 4):
+            k0, k1, k2, k3 = active[k], active[k + 1], active[k + 2], active[k + 3]
+            x0, x1, x2, x3 = values[k], values[k + 1], values[k + 2], values[k + 3]
             for i in range(units):
-                y[i] += more[i]
-        for k in range(0, inputs, 4):
-            x0, x1, x2, x3 = x[case, k], x[case, k + 1], x[case, k + 2], x[case, k + 3]
-            for i in range(units):
-                near = x0 * weights[k, i] + x1 * weights[k + 1, i]
-                y[i] += near + x2 * weights[k + 2, i] + x3 * weights[k + 3, i]
+                near = x0 * weights[k0, i] + x1 * weights[k1, i]
+                out[case, i] += near + x2 * weights[k2, i] + x3 * weights[k3, i]
         for i in range(units):
-            y[i] = y[i] if y[i] > least else least
+            out[case, i] = out[case, i] if out[case, i] > least else least
     return out
 
 
-@kernel(f"f4[:, ::1](UniTuple(f4[:, ::1], {len(LAYERS)}), f4[:, ::1], f4[:, ::1])")
+@inner
 def run(layers: Layers, of_bands: np.ndarray, of_frames: np.ndarray) -> np.ndarray:
     """(frames * bands, parts), for a sigmoid to bring between 0 and 1."""
     nothing, rectified, linear = of_bands[:0], np.float32(0), np.float32(-np.inf)

@@ -6,22 +6,23 @@ around the gap. It chooses a gain, a share of the first guess, and levels of two
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from plc.model.jit import kernel
+from plc.model.vectors import at, exp, f32, total
 from plc.stream.context import GapContext
-from plc.stream.estimate import Estimate
+from plc.stream.guess import Guess
 from plc.stream.history import History
 from plc.stream.shaping import mixing, perceptron
-from plc.stream.shaping.bands import bands_for, colour
-from plc.stream.shaping.features import features
-from plc.stream.shaping.mixing import BACKGROUND, NOISE, POSTERIOR, TO_GUESS
+from plc.stream.shaping.bands import Bands, bands_for, windows_ahead
+from plc.stream.shaping.features import Facts, features
+from plc.stream.shaping.mixing import BACKGROUND, NOISE, POSTERIOR, TO_GUESS, Sides
+from transports.kernels import inner, kernel
+from transports.kernels.types import Floats, Floats2, Floats3, Floats4
 
 MOST_GAIN, MOST_NOISE, MOST_BACKGROUND = 3.0, 1.5, 2.0
 MOST_GUESS = 0.5  # the posterior always has at least half of the blend
-EDGE_S = 0.0015  # the change comes in over this long, to leave the posterior's seams whole
 _AGREEMENT = 1e-3  # posterior and guess this close in power are right, and are left alone
 # How long a fill holds, and then how fast it decays into the background. The low bands carry the
 # voice, and last. What lies above them soon turns into a hiss or a buzz.
@@ -30,119 +31,119 @@ _LOW_BANDS = 4  # up to about 600 Hz
 _PACKET_S, _USUAL_PERIOD_S = 0.02, 0.007  # the units in which the networks are told lengths
 
 
-class Canvas(NamedTuple):
-    """The frames over a stretch of a gap, ready for the network's choices."""
+class Scene(NamedTuple):
+    """All that the shaping knows of a gap, apart from its estimates."""
 
-    spectra: np.ndarray  # (frames, 2, channels, bins) of the posterior, and the step to the guess
-    doubt: np.ndarray  # (frames,) from 0 to 1: how far the choices apply
-    of_bands: np.ndarray
-    of_frames: np.ndarray
+    sides: Sides
+    bands: Bands
+    facts: Facts
+    loudest: float  # the power of the stream's loudest recent frame
+    lost_s: float  # before the gap's start, if it is the rest of a longer one
 
 
 class Shaper:
+    """The shaping of one gap."""
+
     def __init__(
-        self, context: GapContext, history: History, estimate: Estimate, weights: perceptron.Weights
+        self, context: GapContext, history: History, guess: Guess, weights: perceptron.Weights
     ) -> None:
         self.name = perceptron.TWO_SIDED if context.gap else perceptron.ONE_SIDED
-        self._context, self._layers = context, weights[self.name]
-        self._bands = bands = bands_for(context.rate)
-        self._loudest = history.background.loudest * bands.size * bands.hop / 2 / context.scale**2
-
-        past, period = context.past, round(estimate.period or _USUAL_PERIOD_S * context.rate)
-        back, before = bands.looks_back(past)
-        quiet, pause = bands.look(history.background.audio(context.scale))
-        aperiodic, _ = bands.look(
-            past[:, -bands.frame :] - past[:, -bands.frame - period : -period]
+        self._layers, bands = cast(perceptron.Layers, weights[self.name]), bands_for(context.rate)
+        frame, ahead, packet = len(bands.window), context.future.shape[1], _PACKET_S * context.rate
+        period = round(guess.period or _USUAL_PERIOD_S * context.rate)
+        windows = windows_ahead(frame, min(ahead, frame))
+        pause, loudest = history.background.at_scale(context.scale)
+        sides = Sides(
+            context.past, context.future, windows, pause, period, context.position, context.gap
         )
-        around, gain = [back, quiet, aperiodic], 2 * math.sqrt(bands.size / bands.frame)
-        self.pause = colour(pause, pause[:0], gain)
-        if context.gap:
-            ahead, after = bands.looks_ahead(context.future)
-            around.append(ahead)
-            self.noise = colour(before, after, gain * 0.5**0.5)
-        else:
-            self.noise = colour(before, before[:0], gain)
-        self._around = np.concatenate(around)
-
-        packet = _PACKET_S * context.rate
-        self._facts = np.array(
-            [
-                2 * history.steadiness.value,
-                context.lost_share,
-                *estimate.voicing,
-                math.log(period / (_USUAL_PERIOD_S * context.rate)),
-                math.log((context.gap or packet) / packet),
-                min(context.future.shape[1] / packet, 1),
-                math.log1p(min(context.lost_before / packet, 10)),
-            ]
+        facts = (
+            2 * history.steadiness.value,
+            context.lost_share,
+            *guess.voicing,
+            math.log(period / (_USUAL_PERIOD_S * context.rate)),
+            math.log((context.gap or packet) / packet),
+            min(ahead / packet, 1.0),
+            math.log1p(min(context.lost_before / packet, 10)),
         )
+        loudest *= bands.tables.shape[1] * bands.hop  # as the bands measure it
+        self.scene = Scene(sides, bands, facts, loudest, context.lost_before / context.rate)
 
     def reach(self, stop: int) -> int:
         """How much of an estimate is read to shape it up to `stop`."""
-        bands = self._bands
-        return -(-stop // bands.hop) * bands.hop + bands.frame - bands.hop
+        bands = self.scene.bands
+        return -(-stop // bands.hop) * bands.hop + len(bands.window) - bands.hop
 
-    def canvas(self, estimate: Estimate, start: int, stop: int) -> Canvas:
-        bands, context = self._bands, self._context
-        frames = (self.reach(stop) - start) // bands.hop
-        sides = (context.past, estimate.posterior, estimate.guess, context.future)
-        spectra, within = mixing.analysed(*sides, start, frames, *bands.transform)
-        told = features(within, self._around, self._loudest, *self._times_s(start), self._facts)
-        return Canvas(spectra, _doubt(within), *told)
-
-    def shape(self, estimate: Estimate, start: int, stop: int) -> np.ndarray:
+    def shape(self, posterior: np.ndarray, guess: np.ndarray, start: int, stop: int) -> np.ndarray:
         """The fill from `start`, a whole number of hops into the gap, to `stop`."""
-        bands, context, canvas = self._bands, self._context, self.canvas(estimate, start, stop)
-        outputs = perceptron.run(self._layers, canvas.of_bands, canvas.of_frames)
-        lost_s = context.lost_before / context.rate
-        amounts = _amounts(outputs, canvas.doubt, *self._times_s(start), lost_s)
-        parts = (canvas.spectra, amounts, self.noise, self.pause, bands.phasors)
-        place = (context.position, start, context.gap, EDGE_S * context.rate)
-        posterior = estimate.posterior[:, start:stop]
-        return mixing.synthesised(posterior, *parts, *place, *bands.transform)
-
-    def _times_s(self, start: int) -> tuple[float, float, float]:
-        """The centre of the first frame for `start`, the hop, and the gap's length."""
-        bands, rate = self._bands, self._context.rate
-        first = start + bands.hop - bands.frame / 2
-        return first / rate, bands.hop / rate, self._context.gap / rate
+        fill = np.empty((len(posterior), stop - start), f32)
+        _shape(self.scene, self._layers, posterior, guess, start, fill)
+        return fill
 
 
-@kernel("f8[::1](f8[:, :, ::1])")
-def _doubt(within: np.ndarray) -> np.ndarray:
-    doubt = np.empty(len(within))
-    for n in range(len(within)):
-        own = apart = 0.0
-        for band in range(within.shape[2]):
-            own, apart = own + within[n, 0, band], apart + within[n, 2, band]
-        doubt[n] = apart / (apart + _AGREEMENT * own + 1e-30)
-    return doubt
+@inner
+def _first_centre_s(bands: Bands, start: int) -> float:
+    return (start + bands.hop - len(bands.window) / 2) / bands.rate
 
 
-@kernel("f8[:, :, ::1](f4[:, ::1], f8[::1], f8, f8, f8, f8)")
-def _amounts(
-    outputs: np.ndarray,
-    doubt: np.ndarray,
-    first_s: float,
-    hop_s: float,
-    gap_s: float,
-    lost_s: float,
-) -> np.ndarray:
+@kernel
+def canvas(
+    scene: Scene, posterior: Floats2, guess: Floats2, start: int, stop: int
+) -> tuple[Floats3, Floats4, Floats, Floats2, Floats2]:
+    """A stretch of a gap, ready for the network's choices.
+
+    Returns the frames' spectra, the noises' spectra, how far the choices apply to each frame,
+    from 0 to 1, and the features of the bands and of the frames.
+    """
+    sides, bands = scene.sides, scene.bands
+    frames = (stop - start + len(bands.window) - 1) // bands.hop
+    around, noises = mixing.surveyed(sides, bands)
+    spectra, within = mixing.analysed(sides, bands, posterior, guess, start, frames)
+    doubt = np.empty(frames, f32)
+    for n in range(frames):
+        apart = total(within[n, 2])
+        doubt[n] = apart / (apart + _AGREEMENT * total(within[n, 0]) + 1e-30)
+    times_s = _first_centre_s(bands, start), bands.hop / bands.rate, sides.gap / bands.rate
+    of_bands, of_frames = features(within, around, scene.loudest, times_s, scene.facts)
+    return spectra, noises, doubt, of_bands, of_frames
+
+
+@kernel
+def _shape(
+    scene: Scene,
+    layers: perceptron.Layers,
+    posterior: Floats2,
+    guess: Floats2,
+    start: int,
+    fill: Floats2,
+) -> None:
+    stop = start + fill.shape[1]
+    spectra, noises, doubt, of_bands, of_frames = canvas(scene, posterior, guess, start, stop)
+    amounts = _amounts(scene, perceptron.run(layers, of_bands, of_frames), doubt, start)
+    changes = mixing.changes(scene.sides, scene.bands, spectra, noises, amounts, start, stop)
+    for channel in range(len(fill)):
+        for t in range(stop - start):
+            fill[channel, t] = posterior[channel, at(start + t)] + changes[channel, t]
+
+
+@inner
+def _amounts(scene: Scene, outputs: np.ndarray, doubt: np.ndarray, start: int) -> np.ndarray:
     """How much of each part to add to the posterior, as (frames, bands, parts)."""
-    bands = len(outputs) // len(doubt)
-    amounts = np.empty((len(doubt), bands, outputs.shape[1]))
+    bands, gap = scene.bands, scene.sides.gap
+    chosen = outputs.reshape(-1)
+    for i in range(len(chosen)):
+        chosen[i] = f32(1) / (f32(1) + exp(-chosen[i]))
+    amounts = chosen.reshape(len(doubt), len(bands.edges), outputs.shape[1])
     for n in range(len(doubt)):
-        centre_s = first_s + n * hop_s
-        away_s = min(centre_s + lost_s, gap_s - centre_s if gap_s else np.inf)
+        centre_s = _first_centre_s(bands, start + n * bands.hop)
+        away_s = min(centre_s + scene.lost_s, gap / bands.rate - centre_s if gap else np.inf)
         low = np.exp(-max(away_s - _LOW_HOLD_S, 0.0) / _LOW_LIFE_S)
         high = np.exp(-max(away_s - _HIGH_HOLD_S, 0.0) / _HIGH_LIFE_S)
-        for band in range(bands):
-            chosen, left = amounts[n, band], low if band < _LOW_BANDS else high
-            for part in range(len(chosen)):
-                chosen[part] = 1 / (1 + np.exp(-outputs[n * bands + band, part]))
-            gain = left * (1 + doubt[n] * (MOST_GAIN * chosen[POSTERIOR] - 1))
-            chosen[POSTERIOR] = gain - 1
-            chosen[TO_GUESS] *= gain * MOST_GUESS
-            chosen[NOISE] *= left * doubt[n] * MOST_NOISE
-            chosen[BACKGROUND] = 1 + low * (doubt[n] * MOST_BACKGROUND * chosen[BACKGROUND] - 1)
+        for band in range(len(bands.edges)):
+            left = low if band < _LOW_BANDS else high
+            gain = left * (1 + doubt[n] * (MOST_GAIN * amounts[n, band, POSTERIOR] - 1))
+            amounts[n, band, POSTERIOR] = gain - 1
+            amounts[n, band, TO_GUESS] *= gain * MOST_GUESS
+            amounts[n, band, NOISE] *= left * doubt[n] * MOST_NOISE
+            pause = doubt[n] * MOST_BACKGROUND * amounts[n, band, BACKGROUND]
+            amounts[n, band, BACKGROUND] = 1 + low * (pause - 1)
     return amounts

@@ -1,0 +1,83 @@
+"""The first guess at a gap, from which the AM iterations start."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from plc.model import ar, pitch
+from plc.stream.context import GapContext
+from plc.stream.posterior import Posterior
+from plc.stream.profile import Method
+
+_PITCH_SHARE, _BRIDGE_PITCH_SHARE = 0.5, 0.7  # with no future and with one; the rest is Burg's
+_PITCH_LIFE_S = 0.1  # a repeated period dies away this fast, as a held one buzzes
+_PITCH_HELD_S = 0.4  # by when it is 35 dB down, and shaping has long taken it out
+_FIRST_PERIODS_S = 0.04  # all that the fill of one packet reads
+
+
+class Guess:
+    """Repeated pitch periods, a Burg predictor's posterior, or a mix, as (channels, samples).
+
+    voicing: the periodicity before and after the gap
+    period:  in samples, before the gap; 0 if it was not measured
+    """
+
+    def __init__(self, context: GapContext, method: Method) -> None:
+        self._context, self._method = context, method
+        self.voicing, self.period = (0.0, 0.0), 0.0
+        self._periods: np.ndarray | None = None
+        self._burg: Posterior | None = None
+        if method.pitch_s and not context.gap:
+            self._continue_periods(round(_FIRST_PERIODS_S * context.rate))
+        elif method.pitch_s and context.future.shape[1] >= pitch.LEAST_FUTURE_S * context.rate:
+            self._periods = np.empty((len(context.past), context.gap), np.float32)
+            (self.period, before), (_, after) = pitch.join_pitch(
+                context.past, context.future, context.rate, method.pitch_s, self._periods
+            )
+            self.voicing = (before, after)
+
+    @property
+    def predictors(self) -> np.ndarray:
+        return self._by_burg().predictors
+
+    def afresh(self) -> "Guess":
+        """A twin, which may be asked for more without a change to this one."""
+        return Guess(self._context, self._method)
+
+    def up_to(self, samples: int) -> np.ndarray:
+        """At least so many samples, or the whole gap if it has a future."""
+        if self._periods is None or not self._method.mixes_guesses:
+            return self.unmixed(samples)
+        count = self._context.gap or samples
+        by_burg = self._by_burg().up_to(count)[:, :count]
+        share = _BRIDGE_PITCH_SHARE if self._context.gap else _PITCH_SHARE
+        return by_burg + share * (self.unmixed(count)[:, :count] - by_burg)
+
+    def unmixed(self, samples: int) -> np.ndarray:
+        """The periods alone, if there are any."""
+        if self._periods is None:
+            return self._by_burg().up_to(samples)
+        if self._periods.shape[1] < samples and not self._context.gap:
+            self._continue_periods(2 * samples)  # seldom start again
+        return self._periods
+
+    def _by_burg(self) -> Posterior:
+        if self._burg is None:
+            context, method = self._context, self._method
+            a = ar.burg(context.past[:, -method.guess_past :], method.guess_order)
+            self._burg = Posterior(context, a.astype(np.float32)[None], method.guess_conditioned)
+        return self._burg
+
+    def _continue_periods(self, samples: int) -> None:
+        context, decay = self._context, _decay(self._context.rate)[:samples]
+        repeated, (self.period, before) = pitch.continue_pitch(
+            context.past, context.rate, len(decay)
+        )
+        self._periods, self.voicing = repeated * decay, (before, 0.0)
+        if samples > len(decay):
+            self._periods = np.pad(self._periods, ((0, 0), (0, samples - len(decay))))
+
+
+@lru_cache(maxsize=16)
+def _decay(rate: int) -> np.ndarray:
+    return np.exp(np.arange(round(_PITCH_HELD_S * rate)) / (-_PITCH_LIFE_S * rate), dtype="f4")
