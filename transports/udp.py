@@ -32,12 +32,16 @@ def bound(family: socket.AddressFamily, address: Address, shared: bool = False) 
     except OSError:
         link.close()
         raise
+    prepare_to_read(link)
+    return link
+
+
+def prepare_to_read(link: socket.socket) -> None:
     with suppress(OSError):
         link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
         if NOTES_ARRIVALS:
             link.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
     link.setblocking(False)
-    return link
 
 
 def listen(endpoint: Endpoint) -> socket.socket:
@@ -115,6 +119,14 @@ def read(link: socket.socket) -> tuple[bytes, Address, float]:
     seconds, microseconds = _TIMEVAL.unpack(notes[0][2])
     age_s = time.time() - seconds - microseconds / 1e6
     return data, address, age_s if 0 < age_s < _MAX_AGE_S else 0.0
+
+
+def is_readable(link: socket.socket) -> bool:
+    try:
+        link.recv(1, socket.MSG_PEEK)
+    except OSError:
+        return False
+    return True
 
 
 def send(link: socket.socket, data: bytes, address: Address) -> bool:

@@ -1,8 +1,10 @@
 """`plc proxy`: two-way calls pass through, and leave with their lost packets made good."""
 
 import argparse
+import os
 import re
 from ipaddress import ip_address
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from plc.cli import network
@@ -13,7 +15,8 @@ if TYPE_CHECKING:
     from plc.proxy.config import Interface, ProxyConfig
     from transports.endpoint import Endpoint
 
-EXAMPLE = """plc proxy --listen rtp://:5004 --to rtp://192.0.2.7:5004
+EXAMPLE = """plc proxy --control :2223 --upstream :2224 --interface 192.0.2.1 --ports 31000-31999
+  plc proxy --listen rtp://:5004 --to rtp://192.0.2.7:5004
   plc proxy --control udp://127.0.0.1:2223 --interface 192.0.2.1 --ports 30000-39999"""
 
 
@@ -47,6 +50,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--interface", **addresses, help="for media; give it twice for both IPv4 and IPv6")
     add("--advertise", **addresses, help="what phones are told in its place, behind 1:1 NAT")
 
+    add = parser.add_argument_group("beside rtpengine, with --control and --interface").add_argument
+    add("--upstream", metavar="udp://[HOST]:PORT", help="pass every ng command to this rtpengine")
+    add(
+        "--repair-above",
+        type=float,
+        metavar="PERCENT",
+        help="take the calls that lose more than this; 0 takes all (default: 1)",
+    )
+    add(
+        "--state",
+        metavar="DIR",
+        help="keep what a restart needs here (default: ~/.local/state/nmf-plc)",
+    )
+
     add = parser.add_argument_group("calls").add_argument
     add(
         "--ports",
@@ -76,6 +93,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=80.0,
         metavar="N",
         help="leave longer holes to the phone (default: 80)",
+    )
+    add(
+        "--deadline-ms",
+        type=float,
+        metavar="N",
+        help="make a packet once it is this overdue, such as 25 (default: wait for the next one)",
     )
     add("--quality", choices=("low", "medium", "high"), default="medium", help="higher costs CPU")
     network.add_report_options(parser)
@@ -108,6 +131,18 @@ def make_config(args: argparse.Namespace) -> "ProxyConfig":
         raise InputError("give --listen and --to, or else --control and --interface")
     if not args.control and (args.interface or args.advertise):
         raise InputError("--interface and --advertise go with --control; leave them out")
+    if args.upstream and not args.control:
+        raise InputError("--upstream goes with --control and --interface; give those too")
+    if not args.upstream and (args.repair_above is not None or args.state):
+        raise InputError("--repair-above and --state go with --upstream; leave them out")
+    if args.upstream and args.deadline_ms is not None:
+        raise InputError(
+            "--deadline-ms may renumber a stream, which rtpengine could then not take back; "
+            "leave out either it or --upstream"
+        )
+    percent = 1.0 if args.repair_above is None else args.repair_above
+    if not 0 <= percent <= 100:
+        raise InputError(f"--repair-above is {percent:g}; give a percentage from 0 to 100")
     if args.max_calls < 1:
         raise InputError(f"--max-calls is {args.max_calls}; give 1 or more")
     if not 0 <= args.delete_delay <= 3600:
@@ -116,6 +151,9 @@ def make_config(args: argparse.Namespace) -> "ProxyConfig":
     return ProxyConfig(
         control=_endpoint(args.control, "--control", "udp"),
         interfaces=_interfaces(args.interface or [], args.advertise or []) if args.control else (),
+        upstream=_endpoint(args.upstream, "--upstream", "udp"),
+        repair_above=percent / 100,
+        state=Path(args.state or os.path.expanduser(_state_home())),
         listen=listen,
         to=_endpoint(args.to, "--to", "rtp"),
         payloads=named_payloads(args.payload_type, args.sdp, listen.port if listen else None),
@@ -124,8 +162,13 @@ def make_config(args: argparse.Namespace) -> "ProxyConfig":
         expire_s=args.expire,
         delete_delay_s=args.delete_delay,
         longest_gap_ms=args.longest_gap_ms,
+        deadline_ms=args.deadline_ms,
         settings=Settings(quality=args.quality),
     )
+
+
+def _state_home() -> str:
+    return os.path.join(os.environ.get("XDG_STATE_HOME") or "~/.local/state", "nmf-plc")
 
 
 def _endpoint(text: str | None, flag: str, scheme: str) -> "Endpoint | None":

@@ -161,10 +161,9 @@ class CallTable:
             self.loop.forget(pair.rtcp)
             del self._onward[pair.port], self._onward[pair.port + 1]
             self.ports.give_back(pair)
-        # With its cycles broken, a call's memory is freed now and not by a pause of the collector.
         del call.forget
         for leg in call.legs:
-            del leg.other, leg.on_stranger
+            leg.close()
 
     def inspect(self, count: int, now_s: float) -> None:
         """Renew the records of `count` calls, and end the silent ones. All at once would stall."""

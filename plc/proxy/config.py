@@ -1,6 +1,7 @@
 """What a proxy is asked to do."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from plc.stream.settings import Settings
@@ -21,6 +22,9 @@ class ProxyConfig:
 
     control: Endpoint | None = None
     interfaces: tuple[Interface, ...] = ()
+    upstream: Endpoint | None = None
+    repair_above: float = 0.01  # the share of loss above which a call is taken from upstream
+    state: Path = Path()
     listen: Endpoint | None = None
     to: Endpoint | None = None
     payloads: PayloadMap = field(default_factory=dict)
@@ -29,4 +33,5 @@ class ProxyConfig:
     expire_s: float = 60.0
     delete_delay_s: float = 30.0
     longest_gap_ms: float = 80.0
+    deadline_ms: float | None = None
     settings: Settings = field(default_factory=Settings)

@@ -1,66 +1,39 @@
 """The form that a SIP proxy drives: the commands of rtpengine's ng protocol."""
 
 import time
-from collections import OrderedDict
 from collections.abc import Collection
 from typing import Any
 
 from plc.proxy.call_table import TOTALS, CallTable
 from plc.proxy.config import Interface
+from plc.proxy.control_port import ControlPort
 from plc.proxy.dialog import CALLEE, CALLER, HOLD_S, MAX_MEDIA_LINES, Description, Dialog
 from plc.proxy.latch import Latch
 from plc.proxy.leg import Leg
 from plc.proxy.ports import Full
 from plc.proxy.request import Refusal, Request, Unsupported, is_same_transport, numeric_host
 from plc.service.ledger import Record
-from transports import udp
-from transports.endpoint import Endpoint, join_host_port
+from transports.endpoint import Endpoint
 from transports.packet import Address, BadPacket
 from transports.rtp.header import MAX_DATAGRAM_BYTES
 from transports.signalling import ng, sdp
 
 MAX_NAME_LENGTH = 512  # of a Call-ID or a tag
-# Replies are kept for retransmissions, which Kamailio sends for 5 s.
-_KEPT_REPLIES_S, _KEPT_REPLIES_BYTES, _BYTES_PER_ENTRY = 30.0, 4 << 20, 400
 _LONGEST_LIST_BYTES = 60_000
 _UNKNOWN_CALL = "Unknown call-id"  # Kamailio knows this phrase
 
 
-class Control:
-    """The port at which a SIP proxy makes, asks about and ends calls. `url` is where it is."""
+class Control(ControlPort):
+    """The port at which a SIP proxy makes, asks about and ends calls."""
 
     def __init__(self, where: Endpoint, calls: CallTable) -> None:
-        self._calls = calls
+        super().__init__(where, calls)
         # One Call-ID may hold several dialogs, where a B2BUA keeps it and changes the tags.
         self._dialogs: dict[str, list[Dialog]] = {}
-        self._replies: OrderedDict[tuple[str, bytes], tuple[float, bytes]] = OrderedDict()
-        self._replies_bytes = 0
-        self._link = udp.listen(where)
-        calls.loop.watch(self._link, self._on_datagram)
-        self.url = f"udp://{join_host_port(*self._link.getsockname()[:2])}"
 
-    def _on_datagram(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
-        try:
-            if self._calls.ports.is_taken(source):
-                raise BadPacket("a phone's SDP has aimed its media at this port", "stranger")
-            cookie, body = ng.split_cookie(data)
-        except BadPacket as error:
-            self._calls.loop.dropped[error.reason] += 1
-            return
-        self._forget_old_replies(now_s)
-        if (key := (source[0], cookie)) not in self._replies:
-            reply = ng.serialise(cookie, self._reply(body, len(data), now_s))
-            self._replies[key] = now_s, reply
-            self._replies_bytes += len(reply) + _BYTES_PER_ENTRY
-        udp.send(self._link, self._replies[key][1], source)
-
-    def _forget_old_replies(self, now_s: float) -> None:
-        while self._replies:
-            sent_s, reply = next(iter(self._replies.values()))
-            if now_s - sent_s < _KEPT_REPLIES_S and self._replies_bytes < _KEPT_REPLIES_BYTES:
-                return
-            self._replies.popitem(last=False)
-            self._replies_bytes -= len(reply) + _BYTES_PER_ENTRY
+    def handle(self, cookie: bytes, datagram: bytes, source: Address, now_s: float) -> None:
+        reply = self._reply(datagram[len(cookie) + 1 :], len(datagram), now_s)
+        self.reply(cookie, ng.serialise(cookie, reply), source, now_s)
 
     def _reply(self, body: bytes, size: int, now_s: float) -> Record:
         """There is always a reply: a SIP proxy that gets none stops using this proxy."""

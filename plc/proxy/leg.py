@@ -4,18 +4,21 @@ import math
 import socket
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from time import monotonic
 from typing import Any
 
 from plc.playout.repairer import ProxyRepairer, RepairerStats
 from plc.proxy.config import ProxyConfig
 from plc.proxy.latch import Latch, is_rtp
-from plc.proxy.loop import Loop
+from plc.proxy.loop import BEHIND_S, Loop
 from plc.proxy.ports import PortPair, Ports
+from transports import udp
 from transports.endpoint import join_host_port
 from transports.packet import Address
 from transports.rtp.header import MAX_DATAGRAM_BYTES
 from transports.rtp.payloads import PayloadMap
+from transports.rtp.renumbering import Renumbering
 from transports.rtp.rtcp import LossRestorer, is_rtcp
 from transports.signalling.ng import could_command
 
@@ -26,6 +29,8 @@ _STATS = (
     "packets_discarded",
     "packets_reordered",
     "packets_duplicated",
+    "packets_overdue",
+    "packets_inserted",
     "repairs_skipped",
 )
 REPAIR_COUNTERS = (*_STATS, *(f"unrepaired_{reason}" for reason in _REASONS))
@@ -51,11 +56,14 @@ class Leg:
         # Hears of a source that is not the phone, and may make it so.
         self.on_stranger: Callable[[Leg, Address, float], None] | None = None
         self.packets = self.bytes = self.rtcp_packets = self.rtcp_bytes = 0
+        self.rewrite: Callable[[bytes], bytes] | None = None  # of what it passes on
+        self.repaired_s = -math.inf  # when it last made a packet
         self._loop, self._config = loop, config
         self._repairer: ProxyRepairer | None = None
         self._task: tuple[PayloadMap | None, dict[str, Any]] = None, {}
         self._rests_until_s = 0.0
-        self._restorer = LossRestorer()
+        self._restorer, self._renumbering = LossRestorer(), Renumbering()
+        self._timer_s = math.inf  # when the loop is to call `_on_timer`
         self._watched, self._watched_until_s, self._copies = b"", -math.inf, 0
         # What the repairers before the present one counted.
         self._earlier = dict.fromkeys(REPAIR_COUNTERS, 0)
@@ -67,6 +75,7 @@ class Leg:
         if (payloads, options) == self._task:
             return
         if self._repairer:
+            self._repairer.retire()
             stats = self._repairer.stats
             self._earlier, self._codec = self._repair_counters(stats), stats.codec
             repairs = self._repairs(stats).most_common(_REMEMBERED_SOURCES)
@@ -76,9 +85,14 @@ class Leg:
             self._repairer = ProxyRepairer(
                 payload_types={number: str(meaning) for number, meaning in payloads.items()},
                 longest_gap_ms=self._config.longest_gap_ms,
+                deadline_ms=self._config.deadline_ms,
                 settings=self._config.settings,
+                renumbering=self._renumbering,
                 **options,
             )
+
+    def hold_repairs_until(self, time_s: float) -> None:
+        self._rests_until_s = time_s
 
     def on_rtp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
         """Nearly all of a proxy's work passes here, so the usual packet makes few calls."""
@@ -90,18 +104,55 @@ class Leg:
             return
         self.packets += 1
         self.bytes += len(data)
-        out = [data]
-        if self._repairer:
-            started_s = monotonic()
-            try:
-                out = self._repairer.feed(data, now_s, hurry=behind or now_s < self._rests_until_s)
-            except Exception as error:  # a call is better unrepaired than silent
-                self._loop.notice("repair", f"a stream is no longer repaired, after {error!r}")
-                self._repairer = None
-            if len(out) > 1:
-                owed_s = (monotonic() - started_s) / _LARGEST_SHARE
-                self._rests_until_s = max(self._rests_until_s, now_s - _CREDIT_S) + owed_s
+        out = self._repaired(data, now_s, behind) if self._repairer else None
+        if out is None:
+            out = [self._renumbering.forward(data) if self._renumbering.is_active else data]
+        if self.rewrite:
+            out = list(map(self.rewrite, out))
         self._send(out, other.pair.rtp, other.rtp.destination)
+
+    def _repaired(self, data: bytes | None, now_s: float, behind: bool) -> list[bytes] | None:
+        """What is to be sent for `data`, or without it what is overdue. None after a fault."""
+        repairer, started_s = self._repairer, monotonic()
+        assert repairer
+        hurry = behind or now_s < self._rests_until_s
+        try:
+            if data is None:
+                out = repairer.poll(now_s, hurry=hurry)
+            else:
+                out = repairer.feed(data, now_s, hurry=hurry)
+        except Exception as error:  # a call is better unrepaired than silent
+            self._loop.notice("repair", f"a stream is no longer repaired, after {error!r}")
+            self._repairer = None
+            with suppress(Exception):
+                repairer.retire()
+            return None
+        if len(out) > (data is not None):
+            self.repaired_s = started_s
+            owed_s = (monotonic() - started_s) / _LARGEST_SHARE
+            self._rests_until_s = max(self._rests_until_s, now_s - _CREDIT_S) + owed_s
+        if (due_s := repairer.due_s) is not None and due_s < self._timer_s:
+            self._timer_s = due_s
+            self._loop.call_at(due_s, self._on_timer)
+        return out
+
+    def _on_timer(self, timer_s: float, now_s: float) -> None:
+        """A packet that waits in the socket is not overdue, so that is read first."""
+        if timer_s != self._timer_s:
+            return
+        self._timer_s = math.inf
+        if self._repairer is None or (due_s := self._repairer.due_s) is None:
+            return
+        if due_s <= now_s and udp.is_readable(self.pair.rtp):
+            self._timer_s = now_s
+            self._loop.call_at(now_s, self._on_timer)
+        elif out := self._repaired(None, now_s, now_s - due_s > BEHIND_S):
+            self._send(out, self.other.pair.rtp, self.other.rtp.destination)
+
+    def close(self) -> None:
+        """With its cycles broken, its memory is freed now and not by a pause of the collector."""
+        self._repairer = self.on_stranger = None
+        del self.other
 
     def on_rtcp(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
         if self._accepts(self.rtcp, data, source, now_s):
@@ -169,6 +220,7 @@ class Leg:
         self.rtcp_packets += 1
         self.rtcp_bytes += len(report)
         other = self.other
+        report = other._renumbering.back(report)
         if other._repairer is None:
             return report
         stats = other._repairer.stats

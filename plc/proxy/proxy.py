@@ -15,6 +15,7 @@ from plc.proxy.control import Control
 from plc.proxy.loop import Loop
 from plc.proxy.ports import bind
 from plc.proxy.static_route import StaticRoute
+from plc.proxy.upstream.front import Front
 from plc.service.ledger import Record
 from plc.service.running import REPORT_EVERY_S, Service
 from plc.service.status import one_line
@@ -38,10 +39,12 @@ class Proxy(Service):
         super().__init__()
         self._config, self._loop = config, Loop(notify)
         self._calls = CallTable(config, self._loop, on_end)
+        self._front: Front | None = None
         with ExitStack() as stack:
             stack.callback(self._loop.close)
             self.url = self._open(config)
             stack.callback(lambda: self._calls.end_all(time.monotonic()))
+            stack.callback(self._leave_upstream)
             self.enter_context(stack.pop_all())
 
     def _open(self, config: ProxyConfig) -> str:
@@ -52,23 +55,39 @@ class Proxy(Service):
                 where = f"--interface {interface.address}"
                 raise cannot_listen(where, error.errno, error.strerror) from None
         _raise_descriptor_limit()
-        Repairer(longest_gap_ms=config.longest_gap_ms)  # refuses a bad limit now, and not in a call
+        # This refuses a bad limit now, and not in a call.
+        Repairer(longest_gap_ms=config.longest_gap_ms, deadline_ms=config.deadline_ms)
+        if config.control and config.upstream:  # calls may be waiting to be given back
+            self._front = Front(config.control, config.upstream, self._calls)
         warm_up_service(config.settings)
+        if self._front:
+            return self._front.url
         if config.listen and config.to:
             return StaticRoute(config.listen, config.to, self._calls).url
         assert config.control
         return Control(config.control, self._calls).url
 
+    def _leave_upstream(self) -> None:
+        if self._front:
+            self._calls.draining = True
+            self._front.give_all_back()
+
     def drain(self) -> bool:
+        if self._front:  # rtpengine can carry its calls alone
+            return False
         was_draining, self._calls.draining = self._calls.draining, True
         return not was_draining
 
     def health(self) -> str:
-        return "draining" if self._calls.draining else "ok"
+        if self._calls.draining:
+            return "draining"
+        return self._front.health() if self._front else "ok"
 
     def step(self) -> bool:
         calls = self._calls
         self._loop.run_for(_TICK_S)
+        if self._front:
+            self._front.tick(time.monotonic())
         calls.inspect(math.ceil(len(calls) * _TICK_S / REPORT_EVERY_S), time.monotonic())
         if calls.draining and len(calls):
             message = f"draining: {len(calls)} in progress; a second signal ends them now"
@@ -80,7 +99,12 @@ class Proxy(Service):
             return f"proxying from {self.url} to {to}", {"from": self.url, "to": str(to)}
         hosts = [interface.advertised for interface in self._config.interfaces]
         message = f"taking ng commands at {self.url}, for media at {' and '.join(hosts)}"
-        return message, {"control": self.url, "interfaces": hosts}
+        fields = {"control": self.url, "interfaces": hosts}
+        if upstream := self._config.upstream:
+            return f"passing ng commands from {self.url} to {upstream}", fields | {
+                "upstream": str(upstream)
+            }
+        return message, fields
 
     def cautions(self) -> list[str]:
         host = urlsplit(self.url).hostname or ""
@@ -89,7 +113,7 @@ class Proxy(Service):
         return []
 
     def report(self) -> Record:
-        return self._calls.report()
+        return self._calls.report() | (self._front.report() if self._front else {})
 
     def describe(self, report: Record) -> str:
         totals = report["totals"]

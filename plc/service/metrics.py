@@ -12,7 +12,7 @@ from transports.endpoint import cannot_listen, join_host_port, resolve, split_ho
 _MAX_CLIENTS, _CLIENT_TIMEOUT_S = 8, 3.0
 # A packet that was given up may still come, so this one can fall.
 _GAUGES = {"packets_lost": "plc_packets_lost"}
-_OUTCOMES = ("_ended", "_refused")
+_STATES, _OUTCOMES = ("_active", "_watched"), ("_ended", "_refused")
 _COUNTERS = {
     "jitter_buffer_delay": "plc_jitter_buffer_delay_seconds_total",
     "jitter_buffer_emitted_count": "plc_jitter_buffer_emitted_samples_total",
@@ -23,7 +23,7 @@ _COUNTERS = {
 def exposition(report: Record) -> str:
     """`report` counts a relay's streams or a proxy's calls, and has `totals` and `dropped`."""
     rows = [
-        *((f"plc_{name}", report[name]) for name in report if name.endswith("_active")),
+        *((f"plc_{name}", report[name]) for name in report if name.endswith(_STATES)),
         *((f"plc_{name}_total", report[name]) for name in report if name.endswith(_OUTCOMES)),
         *(
             ((_GAUGES | _COUNTERS).get(name, f"plc_{name}_total"), value)
@@ -34,8 +34,9 @@ def exposition(report: Record) -> str:
         f"# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}\n{name} {value}"
         for name, value in rows
     ]
-    lines.append("# TYPE plc_dropped_total counter")
-    lines += [f'plc_dropped_total{{reason="{why}"}} {n}' for why, n in report["dropped"].items()]
+    for name in (name for name in ("dropped", "left_alone") if name in report):
+        lines.append(f"# TYPE plc_{name}_total counter")
+        lines += [f'plc_{name}_total{{reason="{why}"}} {n}' for why, n in report[name].items()]
     return "\n".join(lines) + "\n"
 
 

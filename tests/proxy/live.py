@@ -23,6 +23,7 @@ from transports.signalling.sdp import media_sections
 # Every address of these networks is local in the namespace, and no other can be reached.
 HOST, NETWORKS = "192.0.2.1", ("192.0.2.1/24", "192.168.7.1/24")
 RTPENGINE_PORT, PLC_PORT = 2224, 2223
+EVENTS = "a=rtpmap:101 telephone-event/8000\n"
 TONE = [tone(index)[12:] for index in range(50)]
 
 
@@ -106,10 +107,10 @@ class Phone:
     `heard` has the time and the bytes of all that came. `named` is the address in its SDP.
     """
 
-    def __init__(self, host="192.0.2.10", named=None, media="RTP/AVP 0 101", more=""):
+    def __init__(self, host="192.0.2.10", named=None, media="RTP/AVP 0 101", more=EVENTS):
         self.port, self.link, self._rtcp = free_pair(host)
         self.named, self.media, self.more = (named or host, self.port), media, more
-        self.to, self.told, self.heard, self.is_muted = None, "", [], False
+        self.to, self.told, self.heard = None, "", []
         self.ssrc, self.index, self.lose_every = random.getrandbits(32), 0, 0
         self.number, self.payloads, self.ticks = int(media.split()[1]), TONE, 160
         self.protect = bytes
@@ -135,12 +136,16 @@ class Phone:
         head += (index * self.ticks).to_bytes(4) + self.ssrc.to_bytes(4)
         return head + self.payloads[index % len(self.payloads)]
 
+    def next_packet(self):
+        """None in a pause."""
+        return self.packet(self.index)
+
     def _run(self):
         due_s = time.monotonic()
         while self.lose_every is not None:
             is_lost = self.lose_every and self.index % self.lose_every == self.lose_every - 1
-            if not self.is_muted:
-                data = self.protect(self.packet(self.index))
+            if data := self.next_packet():
+                data = self.protect(data)
                 self.index += 1
                 if not is_lost:
                     self.link.sendto(data, self.to)

@@ -67,7 +67,7 @@ def kamailio_config(name):
     page = (ROOT / "docs/proxy.md").read_text()
     [recipe] = re.findall(r"```\n(#!KAMAILIO.*?)```", page, re.S)
     if name == "upstream":
-        sockets = re.search(r'modparam\("rtpengine", "rtpengine_sock".*2224.*', page)[0]
+        sockets = re.search(r"modparam.*2224.*\n(modparam.*\n)*", page)[0]
         recipe = re.sub(r'modparam\("rtpengine", "rtpengine_sock".*', sockets, recipe)
     return recipe
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from plc.proxy import control
+from plc.proxy import control_port
 from plc.proxy.config import Interface
 from plc.proxy.dialog import _is_reachable
 from plc.service import ledger
@@ -361,7 +361,7 @@ def test_ports_that_run_out_are_all_given_back(start):
 
 def test_calls_in_churn_leave_nothing_behind(start, monkeypatch):
     monkeypatch.setattr(ledger, "KEPT_RECORDS", 10)
-    monkeypatch.setattr(control, "_KEPT_REPLIES_BYTES", 10_000)
+    monkeypatch.setattr(control_port, "_KEPT_REPLIES_BYTES", 10_000)
     rig = start(*CONTROL)
     phones, levels = (rig.phone(), rig.phone()), []
     for batch in range(2):

@@ -87,6 +87,35 @@ def test_reports_show_the_sender_the_true_loss(phones, muxed):
     assert alice.sources == {(alice.to[0], alice.to[1] + (not muxed))}
 
 
+@pytest.mark.parametrize("reinvite", [False, True])
+def test_a_deadline_makes_overdue_packets_and_keeps_numbers_and_reports_true(start, reinvite):
+    rig = start(*CONTROL, "--deadline-ms", 25)
+    alice, bob = rig.call()
+
+    def wait(ticks):
+        for _ in range(4 * ticks):
+            rig.now_s += 0.005
+            rig.loop.step(0)
+        return [header.parse(data).sequence for data in bob.heard()]
+
+    assert say(alice, bob, range(60)) == list(range(60))
+    assert wait(4) == [60, 61]  # 25 ms after each was due
+    rig.now_s -= 0.02
+    assert say(alice, bob, range(63, 70), lost=()) == list(range(62, 70))
+    assert wait(4) == [70, 71]
+    if reinvite:
+        rig.call(lambda phone: phone.sdp("RTP/AVP 0"), phones=(alice, bob))
+    # It was a pause, so the sender goes on from 70, and the listener from 72.
+    alice.send(*(b"\x80\x80" + (70 + k).to_bytes(2) + tone(73 + k)[4:] for k in range(3)))
+    assert [header.parse(data).sequence for data in bob.heard()] == [72, 73, 74]
+    bob.send(report(1, 74), rtcp=True)
+    [block] = report_blocks(*alice.heard(rtcp=True))
+    assert (block.highest_sequence, block.packets_lost) == (72, 4)
+    rig.ng("delete", delete_delay=0)
+    assert wait(10) == [] and not rig.loop.dropped
+    assert [rig.records[0][f"packets_{x}"] for x in ("overdue", "inserted")] == [4, 2]
+
+
 def test_corrected_loss_stays_within_its_fields():
     restorer = LossRestorer()
     assert restorer.correct(report(1, 9, 250, 2**23 - 2), {1: 5}, 10) == report(

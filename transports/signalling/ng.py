@@ -75,7 +75,7 @@ def _encode(value: Any) -> bytes:
     if isinstance(value, str):
         text = value.encode(errors="surrogateescape")
         return b"%d:%b" % (len(text), text)
-    if isinstance(value, int):
+    if isinstance(value, int | float):
         return b"i%de" % value
     if isinstance(value, dict):
         pairs = (_encode(key) + _encode(item) for key, item in value.items() if item is not None)

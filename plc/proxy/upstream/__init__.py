@@ -1,0 +1,1 @@
+"""`plc proxy --upstream`: rtpengine keeps every call, and lends us those that lose packets."""
