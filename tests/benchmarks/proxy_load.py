@@ -112,7 +112,7 @@ class Engine(ExitStack):
         phases_s = np.sort(np.random.default_rng(0).uniform(0, PACKET_S, len(streams))).tolist()
         lost = [loss_flags(count, loss, seed=first + n).tolist() for n in range(len(streams))]
         sent_s, delays_s = {}, []
-        cpu_s, start_s = self.cpu_s(), time.monotonic()
+        used_s, start_s = cpu_s(self.process), time.monotonic()
         for index in range(count):
             for stream, (link, to) in enumerate(streams):
                 wait_s = start_s + index * PACKET_S + phases_s[stream] - time.monotonic()
@@ -127,7 +127,7 @@ class Engine(ExitStack):
         for _ in range(100):
             time.sleep(0.001)
             self.collect(sent_s, delays_s)
-        return self.cpu_s() - cpu_s, delays_s, len(sent_s) / (len(sent_s) + len(delays_s))
+        return cpu_s(self.process) - used_s, delays_s, len(sent_s) / (len(sent_s) + len(delays_s))
 
     def collect(self, sent_s, delays_s):
         """Arrivals are timed by the kernel, so that our own lateness in reading is left out."""
@@ -144,14 +144,16 @@ class Engine(ExitStack):
         figures = [tag["medias"][0]["repair"] for tag in tags]
         return np.sum([(each["packets_repaired"], each["repairs_skipped"]) for each in figures], 0)
 
-    def cpu_s(self):
-        tasks = Path(f"/proc/{self.process.child.pid}/task").iterdir()
-        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
 
-    def holdings(self):
-        status = Path(f"/proc/{self.process.child.pid}/status").read_text()
-        megabytes = int(re.search(r"VmRSS:\s+(\d+)", status)[1]) / 1024
-        return f"{megabytes:.1f} MB, {len(os.listdir(f'/proc/{self.process.child.pid}/fd'))} files"
+def cpu_s(process):
+    tasks = Path(f"/proc/{process.child.pid}/task").iterdir()
+    return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+
+
+def holdings(process):
+    status = Path(f"/proc/{process.child.pid}/status").read_text()
+    megabytes = int(re.search(r"VmRSS:\s+(\d+)", status)[1]) / 1024
+    return f"{megabytes:.1f} MB, {len(os.listdir(f'/proc/{process.child.pid}/fd'))} files"
 
 
 def warmed_streams(engines, calls, loss):
@@ -233,14 +235,14 @@ def capacity(audio, args):
                 streams += engine.connect(len(streams) // 2)
             engine.play(streams, 1, args.loss)
             before = engine.repairs(len(streams) // 2)
-            cpu_s, delays_s, vanished = engine.play(streams, args.seconds, args.loss)
+            used_s, delays_s, vanished = engine.play(streams, args.seconds, args.loss)
             repaired, skipped = engine.repairs(len(streams) // 2) - before
             p99_ms = 1000 * np.percentile(delays_s, 99)
             held = p99_ms < 20 and vanished < 0.001 and skipped <= 0.01 * (repaired + skipped)
             print(
-                f"{len(streams)} streams: CPU {cpu_s / args.seconds:.0%}, p99 {p99_ms:.1f} ms, "
+                f"{len(streams)} streams: CPU {used_s / args.seconds:.0%}, p99 {p99_ms:.1f} ms, "
                 f"{vanished:.2%} vanished, {repaired} repaired, {skipped} skipped; "
-                f"{engine.holdings()}: {'held' if held else 'not held'}",
+                f"{holdings(engine.process)}: {'held' if held else 'not held'}",
                 flush=True,
             )
             most, misses = (len(streams), 0) if held else (most, misses + 1)
@@ -259,7 +261,7 @@ def churn(audio, args):
             if call >= 50:
                 engine.ask("delete", call - 50)
             if (call + 1) % (args.calls // 5) == 0:
-                print(f"after {call + 1} calls: {engine.holdings()}", flush=True)
+                print(f"after {call + 1} calls: {holdings(engine.process)}", flush=True)
         engine.process.stop()
         records = len(engine.process.events("call"))
         print(f"{records} records; {engine.process.events('summary')[0]['message']}")

@@ -46,9 +46,12 @@ def side_by_side(function, items):
         return list(pool.map(function, items))
 
 
-def urgently(command):
+def favour(process):
     """Other tests load the machine, and a media proxy that is kept waiting rightly does less."""
-    return ["nice", "-n", -15, *command]
+    for thread in os.listdir(f"/proc/{process.child.pid}/task"):
+        with suppress(OSError):
+            os.sched_setscheduler(int(thread), os.SCHED_RR, os.sched_param(1))
+    return process
 
 
 def rtpengine_command(port, *words, host=HOST):
@@ -60,18 +63,18 @@ def rtpengine_command(port, *words, host=HOST):
 
 
 def start_rtpengine(folder, *words, port=RTPENGINE_PORT):
-    process = Process(folder / "rtpengine.log", urgently(rtpengine_command(port, *words)))
+    process = Process(folder / "rtpengine.log", rtpengine_command(port, *words))
     wait_for(lambda: is_listening_on_udp(port))
-    return process
+    return favour(process)
 
 
-def start_plc(folder, *words, upstream=False, port=PLC_PORT, wait=True):
+def start_plc(folder, *words, upstream=False, port=PLC_PORT):
     command = [*PLC, "proxy", "--control", f"udp://:{port}", "--interface", HOST, *words]
     if upstream:
         command += ["--upstream", f"udp://:{RTPENGINE_PORT}", "--state", folder / "state"]
-    process = Process(folder / f"plc-{time.monotonic_ns()}.log", urgently(command))
-    process.started = process.ready() if wait else None
-    return process
+    process = Process(folder / f"plc-{time.monotonic_ns()}.log", command)
+    process.started = process.ready()
+    return favour(process)
 
 
 def exchange(port, datagram):

@@ -299,7 +299,7 @@ def test_calls_are_taken_or_left_alone_and_go_on_working(tmp_path):
 
 def stopped_killed_and_starved(folder):
     def start():
-        return live.start_plc(folder, "--repair-above", 0, upstream=True, wait=False)
+        return live.start_plc(folder, "--repair-above", 0, upstream=True)
 
     def alone(call):
         tags = call.ng("query", None, port=RTPENGINE_PORT)["tags"]
@@ -307,7 +307,6 @@ def stopped_killed_and_starved(folder):
 
     with live.start_rtpengine(folder) as rtpengine:
         with start() as proxy:
-            proxy.ready()
             call, moved = Call(), Call()
             alice, bob = lossy(call, SecretPhone(), answer={}, transport_protocol="RTP/AVP")
             dave, _ = lossy(moved)
@@ -317,9 +316,11 @@ def stopped_killed_and_starved(folder):
         moved.port = RTPENGINE_PORT
         _, carol = moved.connect(dave, Phone("192.0.2.11"), ("a", "b"))
         assert not bob.hears(alice, 0.1)
+        killed_s = time.monotonic()
         with start() as proxy:
-            started_s = time.monotonic()
-            wait_for(lambda: bob.heard[-1][0] > started_s and alice.heard[-1][0] > started_s, 3)
+            time.sleep(0.1)
+            for phone in (alice, bob):
+                assert any(0 < time_s - killed_s < 3 for time_s, _ in phone.heard[:])
             repaired(call, alice, bob)
             assert carol.talk().hears(dave)
 
@@ -335,7 +336,6 @@ def stopped_killed_and_starved(folder):
             assert max(np.diff([time_s for time_s, _ in bob.heard[heard:]])) < 0.2
             assert not list(folder.rglob("*.call"))
         with start() as proxy:
-            proxy.ready()
             call = Call()
             alice, bob = lossy(call)
             wait_for(lambda: is_taken(call), 10)

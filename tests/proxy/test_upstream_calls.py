@@ -22,16 +22,17 @@ def taken_and_killed(folder, seconds, options):
 
 
 def taken_and_stopped(folder, seconds, options):
-    """Kamailio falls back to rtpengine itself for the rest of the call."""
+    """The call goes on, and for a new one Kamailio falls back to rtpengine itself."""
     with sip_call.Setup(folder, **options) as setup:
         time.sleep(seconds)
         setup.mark("stopped")
         setup.proxies[0].stop(15)
         setup.proxies.clear()
         time.sleep(1)
-        result = setup.finish()
-        wait_for(lambda: "eletion of call branch" in (folder / "rtpengine.log").read_text(), 5)
-        return result
+        setup.mark("again")
+        setup.phones["alice"].do("dial", setup.phones["bob"].uri)
+        wait_for(lambda: len(Call(live.RTPENGINE_PORT).ng("list")["calls"]) == 2, 15)
+        return setup.finish()
 
 
 CALLS = {
@@ -50,7 +51,7 @@ def test_kamailios_lossy_calls_are_taken_and_outlive_us(tmp_path):
         start_s, stop_s = result["marks"]["answered"], result["marks"][end]
         assert sip_call.worst_missing(result, start_s, start_s + 2) > 0.03
         assert sip_call.worst_missing(result, stop_s - 2, stop_s - 0.1) < 0.02
-    assert sip_call.worst_missing(plain, plain["marks"]["stopped"], plain["marks"]["ended"]) < 0.25
+    assert sip_call.worst_missing(plain, plain["marks"]["stopped"], plain["marks"]["again"]) < 0.25
     assert sip_call.worst_missing(sdes, sdes["marks"]["killed"] + 3, sdes["marks"]["ended"]) < 0.25
     assert (clean["alice"]["keys"], clean["bob"]["keys"]) == ("9*0", "14#")
     assert clean["call"] == [] and clean["summary"][0]["totals"]["packets_received"] == 0
@@ -86,7 +87,9 @@ def browser_calls(folder):
         wait_for(lambda: all(is_taken(call) for call, _, _ in calls), 10)
         result = {"taken": list(hearing()), "holes": holes(calls[0][2].listen(1.5))}
         proxy.stop(15)
-        result["back"] = list(hearing())[:1]  # its figures do not go back to a transcoder's old SSRC
+        result["back"] = list(hearing())[
+            :1
+        ]  # its figures do not go back to a transcoder's old SSRC
         return result | {
             "calls": proxy.events("call"),
             "after": [holes(p.listen(0.5)) for *_, p in calls],
