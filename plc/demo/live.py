@@ -1,132 +1,75 @@
-"""The live demo: audio through a simulated network to the speaker, steered by keys."""
+"""The live demo in a terminal: the simulation at the speaker, steered by keys."""
 
-import heapq
-import itertools
-import random
-from collections.abc import Callable, Iterable, Iterator
+import shutil
+import sys
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from plc.playout.receiver import Receiver
+from plc.demo.simulation import Simulation
 from transports.device import CUSHION_S, Speaker
-from transports.files.audio import AudioReader
-from transports.impair import Network, endless_loss
-from transports.packet import Packet
 
 KEYS = "keys: + and - change the loss, b bursts, c concealment on and off, q quits"
+VERSIONS = ("silence", "streamed")
 _LOSS_STEP = 0.05
 _USUAL_BURST = 4.0
 _KEY_WAIT_S = 0.005
 _STATUS_EVERY_S = 0.25
 
 
-class Simulation:
-    """A sender, a network and a `Receiver`, which advance together by one packet a `step`."""
+class Console:
+    """A simulation's keys and status line."""
 
-    def __init__(
-        self,
-        sample_rate: int,
-        channels: int,
-        *,
-        loss: float,
-        burst: float,
-        network: Network,
-        delay_ms: float,
-        trace: np.ndarray | None = None,
-    ) -> None:
-        self.sample_rate, self.channels = sample_rate, channels
-        self.loss = loss if trace is None else float(trace.mean())
-        self.bursty, self.concealing, self.over = burst > 1, True, False
-        self.packets = self.packets_lost = self.samples = 0
-        self._burst = burst if self.bursty else _USUAL_BURST
-        self._jitter_s, self._delay_s = network.jitter_ms / 1000, delay_ms / 1000
-        self._random = random.Random(network.seed)
-        self._flags = self._new_flags() if trace is None else itertools.cycle(trace.tolist())
-        self._flying: list[tuple[float, int, Packet]] = []
-        self._receiver = Receiver(sample_rate, channels, delay_ms=delay_ms)
-        self._receiver.push(Packet(0, 0, np.zeros((0, channels))), 0.0)
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation, burst = simulation, simulation.conditions.burst
+        self._burst = burst if burst > 1 else _USUAL_BURST
+        self._concealing = True
 
     @property
     def status(self) -> str:
-        pattern = f"in bursts of {self._burst:g}" if self.bursty else "at random"
+        simulation, now = self._simulation, self._simulation.conditions
+        pattern = f"in bursts of {now.burst:g}" if now.burst > 1 else "at random"
         return (
-            f"loss {self.loss:.0%} {pattern} | concealment {'ON' if self.concealing else 'OFF'} | "
-            f"{self.packets_lost} of {self.packets} packets lost"
+            f"loss {now.loss:.0%} {pattern} | concealment {'ON' if self._concealing else 'OFF'} | "
+            f"{simulation.packets_lost} of {simulation.packets} packets lost"
         )
 
     def press(self, key: str) -> None:
+        now = self._simulation.conditions
         if key in "c ":
-            self.concealing = not self.concealing
-        elif key == "q":
-            self.over = True
+            self._concealing = not self._concealing
         elif key == "b":
-            self.bursty = not self.bursty
-            self._flags = self._new_flags()
+            self._simulation.change(replace(now, burst=1 if now.burst > 1 else self._burst))
         elif key in "+=-_":
-            steps = round(self.loss / _LOSS_STEP) + (1 if key in "+=" else -1)
-            self.loss = min(max(steps * _LOSS_STEP, 0.0), 1.0)
-            self._flags = self._new_flags()
+            steps = round(now.loss / _LOSS_STEP) + (1 if key in "+=" else -1)
+            self._simulation.change(replace(now, loss=min(max(steps * _LOSS_STEP, 0.0), 1.0)))
 
-    def step(self, block: np.ndarray) -> np.ndarray:
-        """Send `block`, and return as much of what the listener hears."""
-        now_s, transit_s = self.samples / self.sample_rate, self._random.uniform(0, self._jitter_s)
-        dropped = next(self._flags)
-        missed = dropped or transit_s > self._delay_s
-        self.packets += 1
-        self.packets_lost += missed
-        if missed and not self.concealing:  # a receiver with no concealer plays zeros
-            block, dropped, transit_s = np.zeros_like(block), False, 0.0
-        if not dropped:
-            packet = Packet(self.packets, self.samples, block)
-            heapq.heappush(self._flying, (now_s + transit_s, self.packets, packet))
-        while self._flying and self._flying[0][0] <= now_s + len(block) / self.sample_rate:
-            arrival_s, _, packet = heapq.heappop(self._flying)
-            self._receiver.push(packet, arrival_s)
-        self.samples += len(block)
-        return self._receiver.pull(len(block), now_s)
+    def step(self) -> np.ndarray:
+        return self._simulation.step().audio["streamed" if self._concealing else "silence"]
 
-    def _new_flags(self) -> Iterator[bool]:
-        # Heavy loss cannot come in short bursts.
-        shortest = 1.001 * self.loss / (1 - self.loss) if self.loss < 1 else 1
-        burst = max(self._burst, shortest) if self.bursty else 1
-        return endless_loss(self.loss, burst, self._random.getrandbits(32))
+    def show_status(self, news: bool) -> None:
+        if sys.stdout.isatty():
+            columns = shutil.get_terminal_size().columns - 1  # a line that wraps cannot be redrawn
+            print(f"\r{self.status[:columns]:<{columns}}", end="", flush=True)
+        elif news:
+            print(self.status, flush=True)
 
-
-def play(
-    simulation: Simulation,
-    blocks: Iterable[np.ndarray],
-    speaker: Speaker,
-    keys: Callable[[float], str],
-    show: Callable[[str, bool], None],
-) -> None:
-    """Run until the blocks end or `q` is pressed. `show` gets the status, and if it is news."""
-    next_status_s = 0.0
-    for block in blocks:
-        speaker.write(simulation.step(block))
-        pressed = keys(0)
-        # The sound card sets the pace. One that has stopped is noticed by the next write.
-        for _ in range(round(1 / _KEY_WAIT_S)):
-            if speaker.queued_s <= CUSHION_S + 0.02:
-                break
-            pressed += keys(_KEY_WAIT_S)
-        for key in pressed:
-            simulation.press(key)
-        if simulation.over:
-            return
-        if pressed or simulation.samples / simulation.sample_rate >= next_status_s:
-            next_status_s = simulation.samples / simulation.sample_rate + _STATUS_EVERY_S
-            show(simulation.status, bool(pressed))
-
-
-def looped_clip(audio: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    for start in itertools.count(0, size):
-        yield audio[np.arange(start, start + size) % len(audio)]
-
-
-def looped_file(reader: AudioReader, size: int) -> Iterator[np.ndarray]:
-    while True:
-        block = reader.read(size)
-        while len(block) < size:
-            reader.seek(0)
-            block = np.concatenate([block, reader.read(size - len(block))])
-        yield block
+    def play(self, seconds: float, speaker: Speaker, keys: Callable[[float], str]) -> None:
+        """Run for so long, or until `q` is pressed."""
+        simulation, next_status_s = self._simulation, 0.0
+        while (now_s := simulation.samples / simulation.source.sample_rate) < seconds:
+            speaker.write(self.step())
+            pressed = keys(0)
+            # The sound card sets the pace. One that has stopped is noticed by the next write.
+            for _ in range(round(1 / _KEY_WAIT_S)):
+                if speaker.queued_s <= CUSHION_S + 0.02:
+                    break
+                pressed += keys(_KEY_WAIT_S)
+            for key in pressed:
+                self.press(key)
+            if "q" in pressed:
+                return
+            if pressed or now_s >= next_status_s:
+                next_status_s = now_s + _STATUS_EVERY_S
+                self.show_status(news=bool(pressed))

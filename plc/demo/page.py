@@ -1,105 +1,81 @@
-"""One HTML file that holds the audio, the model and the code that shows them."""
+"""What both pages are made of: their HTML, and audio and models as their scripts read them."""
 
 import base64
-import html
 import json
 import re
-from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
-from plc.demo.versions import Snapshot, Version
-from plc.evaluate.case import Case
-from plc.evaluate.metrics import TITLES
-from plc.model.frames import runs
+from plc.demo.versions import CAPTIONS, Ours
 from plc.model.samples import from_float
 
-_SCRIPTS = ("audio.js", "plots.js", "main.js")
+Json = dict[str, Any]
 _LOWEST_HZ = 60
 _BANDS = 160
-_W_RANGE_DB, _H_RANGE_DB = 60, 30
+_SPECTRUM_RANGE_DB, _H_RANGE_DB = 60, 30
+_TINY = 1e-300
 
 
-def render(
-    name: str,
-    facts: Sequence[str],
-    notes: Sequence[str],
-    case: Case,
-    versions: Sequence[Version],
-    snapshots: Sequence[Snapshot],
-) -> str:
-    clean = _pcm(case.clean)
-    keys = [key for key in TITLES if any(key in version.scores for version in versions)]
-    data = {
-        "rate": case.sample_rate,
-        "channels": case.channels,
-        "packetSize": case.packet_size,
-        "lowestHz": _LOWEST_HZ,
-        "gaps": runs(case.missing()).tolist(),
-        "clean": _base64(clean),
-        "scoreTitles": {key: TITLES[key] for key in keys},
-        "versions": [_version(version, clean) for version in versions],
-        "models": [_model(snapshot, case.sample_rate) for snapshot in snapshots],
-    }
-    parts = {
-        "name": html.escape(name),
-        "facts": "".join(f"<li>{html.escape(fact)}</li>" for fact in facts),
-        "notes": html.escape(" ".join(notes)),
-        "style": _asset("page.css"),
-        "script": "\n".join(map(_asset, _SCRIPTS)),
-        "data": json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
-    }
+def render(template: str, data: Json, **parts: str) -> str:
+    """The template, with each {{file.ext}} and {{part}} put in. The parts must be HTML."""
+    data = data | {"lowestHz": _LOWEST_HZ, "captions": CAPTIONS}
+    parts["data"] = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     # In one pass, so that a file's name is never taken for a placeholder.
-    return re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], _asset("page.html"))
+    return re.sub(
+        r"\{\{([\w.]+)\}\}",
+        lambda match: parts[match[1]] if match[1] in parts else _asset(match[1]),
+        _asset(template),
+    )
 
 
-def _asset(name: str) -> str:
-    return files("plc.demo").joinpath(name).read_text(encoding="utf-8")
-
-
-def _pcm(audio: np.ndarray) -> np.ndarray:
+def pcm(audio: np.ndarray) -> np.ndarray:
     return from_float(audio, np.dtype(np.int16), 2).astype("<i2")
 
 
-def _base64(array: np.ndarray) -> str:
+def encoded(array: np.ndarray) -> str:
     return base64.b64encode(array.tobytes()).decode()
 
 
-def _version(version: Version, clean: np.ndarray) -> dict[str, Any]:
-    """A version as the spans where it differs from the clean clip, to keep the page small."""
-    audio = _pcm(version.audio)
-    differs = (audio != clean).any(axis=1)
+def explained(ours: Ours, spacing_s: float) -> Json | None:
+    """The gap that has just been filled, if there is one to explain."""
+    if not (found := ours.explain(spacing_s)):
+        return None
+    V = _on_bands(found.variances, ours.sample_rate)
     return {
-        "key": version.key,
-        "title": version.title,
-        "detail": version.detail,
-        "scores": version.scores,
-        "cpuShare": version.cpu_share,
-        "spans": runs(differs).tolist(),
-        "patch": _base64(audio[differs]),
+        "position": found.position,
+        "hadFuture": ours.had_future,
+        "estimates": [encoded(pcm(each)) for each in (found.guess, *found.iterations)],
+        "std": encoded(pcm(found.std)),
+        "variancesDb": np.rint(10 * np.log10(V + _TINY)).astype(int).tolist(),
     }
 
 
-def _model(snapshot: Snapshot, sample_rate: int) -> dict[str, Any]:
-    """W on a log-frequency axis, each column scaled to its peak, and H with that scale put in."""
-    W, H = (np.asarray(factor, np.float64) + 1e-300 for factor in (snapshot.W, snapshot.H))
-    if not H.size:  # no frame has been heard yet, so W holds only its starting values
-        blank = _shades(np.zeros((1, 1)), _W_RANGE_DB)
-        return {"sample": snapshot.sample, "W": blank, "H": blank}
-    edges = np.geomspace(_LOWEST_HZ / (sample_rate / 2), 1, _BANDS + 1)[:-1] * (len(W) - 1)
-    bands = np.maximum.reduceat(W, np.rint(edges).astype(int), axis=0)
-    weights = H * W.sum(axis=0)[:, None]
-    order = np.argsort(np.arange(_BANDS) @ bands / bands.sum(axis=0), kind="stable")
+def model(ours: Ours) -> Json | None:
+    """W with each column scaled to its peak, H with that scale put in, and V = WH."""
+    W, H = (np.asarray(factor, np.float64) + _TINY for factor in ours.concealer.factors())
+    if not H.size:  # no frame has been heard yet
+        return None
+    bands = _on_bands(W, ours.sample_rate)
     return {
-        "sample": snapshot.sample,
-        "W": _shades((bands / bands.max(axis=0))[:, order], _W_RANGE_DB),
-        "H": _shades(weights[order] / max(weights.max(), 1e-300), _H_RANGE_DB),
+        "W": _shades(bands / bands.max(axis=0), _SPECTRUM_RANGE_DB),
+        "H": _shades((H * bands.max(axis=0)[:, None])[::-1], _H_RANGE_DB),  # first row on top
+        "V": _shades(_on_bands(W @ H, ours.sample_rate), _SPECTRUM_RANGE_DB),
     }
 
 
-def _shades(power: np.ndarray, range_db: float) -> dict[str, Any]:
-    level = 1 + 10 * np.log10(np.maximum(power, 1e-30)) / range_db
+def _asset(name: str) -> str:
+    return files("plc.demo").joinpath(f"web/{name}").read_text(encoding="utf-8")
+
+
+def _on_bands(power: np.ndarray, sample_rate: int) -> np.ndarray:
+    """Evenly spaced bins on a logarithmic axis, with each band's highest."""
+    edges = np.geomspace(_LOWEST_HZ / (sample_rate / 2), 1, _BANDS + 1)[:-1] * (len(power) - 1)
+    return np.maximum.reduceat(power, np.rint(edges).astype(int), axis=0)
+
+
+def _shades(power: np.ndarray, range_db: float) -> Json:
+    level = 1 + 10 * np.log10(power / (power.max() + _TINY) + _TINY) / range_db
     shades = np.rint(255 * np.clip(level, 0, 1)).astype(np.uint8)
-    return {"rows": len(power), "columns": power.shape[1], "shades": _base64(shades)}
+    return {"rows": len(power), "columns": power.shape[1], "shades": encoded(shades)}

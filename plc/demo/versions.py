@@ -1,69 +1,82 @@
-"""The versions of one lossy clip that the page compares."""
+"""The treatments of a lost packet that the demos compare, each a packet at a time."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
-from plc.evaluate import cost, metrics
-from plc.evaluate.baselines import Burg, Repetition
+from plc.demo.sources import Source
+from plc.evaluate.baselines import Burg, Repetition, Silence
 from plc.evaluate.case import Case, Trial
-from plc.evaluate.contenders import Concealed
-from plc.model.frames import runs
+from plc.stream.concealer import Concealer
+from plc.stream.explanation import Explanation
+from plc.stream.settings import Settings
 
-MAX_SNAPSHOTS = 300
-
-
-@dataclass
-class Version:
-    key: str
-    title: str
-    detail: str
-    audio: np.ndarray
-    cpu_share: float | None = None
-    scores: metrics.Scores = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """The sliding model just after it filled the packet that starts at `sample`."""
-
-    sample: int
-    W: np.ndarray
-    H: np.ndarray
+CAPTIONS = {
+    "clean": ("Clean", "as it was sent"),
+    "silence": ("Silence", "lost packets left empty"),
+    "repeat": ("Repetition", "the last packet again"),
+    "burg": ("Burg", "classic linear prediction"),
+    "causal": ("nmf-plc", "no look-ahead"),
+    "streamed": ("nmf-plc", "with the buffer's look-ahead"),
+    "mean": ("nmf-plc", "no look-ahead, mean alone"),
+}
+_BASELINES: dict[str, type[Trial]] = {"silence": Silence, "repeat": Repetition, "burg": Burg}
+_RELEARNT_PACKETS = 200  # what an engine with new settings hears first; more delays the change
 
 
-def compare(
-    case: Case, streamed: Version, chosen: Sequence[str], advance: Callable[[], None]
-) -> list[Version]:
-    """The clean clip, then each treatment of its losses with its scores; `streamed` comes last."""
-    versions = [
-        Version("silence", "Silence", "lost packets left empty", case.lossy()),
-        _run("repeat", "Repetition", "the last packet again", Repetition(case)),
-        _run("burg", "Burg", "classic linear prediction", Burg(case)),
-        _run("causal", "nmf-plc", "no look-ahead", Concealed(case)),
-        streamed,
-    ]
-    for version in versions:
-        version.scores = metrics.score(case, version.audio, chosen)
-        advance()
-    return [Version("clean", "Clean", "as it was sent", case.clean), *versions]
+class Baseline:
+    """One of the benchmark's simple concealers."""
+
+    def __init__(self, kind: type[Trial], source: Source, size: int) -> None:
+        nothing = np.zeros((size, source.channels), np.float32)
+        self._trial = kind(Case(nothing, source.sample_rate, size, np.ones(1, bool), speech=False))
+        self._trial.run()  # loads its kernels before anybody listens
+        self._trial.start()
+
+    def step(self, packet: np.ndarray, lost: bool, future: np.ndarray | None) -> np.ndarray:
+        return self._trial.step(packet, lost)
 
 
-def model_snapshots(case: Case) -> list[Snapshot]:
-    """The model at the start of each gap, or of evenly spread gaps where there are many."""
-    firsts = runs(case.lost)[:, 0]
-    wanted = set(firsts[:: 1 + len(firsts) // MAX_SNAPSHOTS].tolist()) or {len(case.lost) // 2}
-    stream = Concealed(case)
-    stream.start()
-    snapshots = []
-    for index, (packet, lost) in enumerate(zip(stream.packets, case.lost.tolist(), strict=True)):
-        stream.step(packet, lost)
-        if index in wanted:
-            snapshots.append(Snapshot(index * case.packet_size, *stream.concealer.factors()))
-    return snapshots
+class Ours:
+    """The engine, whose settings may change while it plays."""
+
+    def __init__(self, source: Source, settings: Settings, *, looks_ahead: bool) -> None:
+        self.sample_rate, self._channels, _ = source
+        self._settings, self._looks_ahead = settings, looks_ahead
+        self.concealer = Concealer(source.sample_rate, source.channels, settings=settings)
+        self.had_future = False  # at the latest fill
+        self._recent: deque[np.ndarray] = deque(maxlen=_RELEARNT_PACKETS)
+        self._played = self._next_explained = 0
+        self._gap_is_new = False
+
+    def step(self, packet: np.ndarray, lost: bool, future: np.ndarray | None) -> np.ndarray:
+        if lost:
+            future = future if self._looks_ahead else None
+            self.had_future, self._gap_is_new = future is not None, True
+        audio = self.concealer.fill(len(packet), future) if lost else self.concealer.process(packet)
+        self._recent.append(audio)
+        self._played += len(audio)
+        return audio
+
+    def retune(self, settings: Settings) -> None:
+        if settings != self._settings:
+            self._settings = settings
+            self.concealer = Concealer(self.sample_rate, self._channels, settings=settings)
+            if self._recent:
+                self.concealer.process(np.concatenate(self._recent))
+
+    def explain(self, spacing_s: float) -> Explanation | None:
+        """The latest gap, once, unless that would be more often than `spacing_s` on average."""
+        wanted, self._gap_is_new = self._gap_is_new and self._played >= self._next_explained, False
+        if not (wanted and (found := self.concealer.explain())):
+            return None
+        since = max(self._next_explained, self._played - self.sample_rate)  # saves up for a second
+        self._next_explained = since + round(spacing_s * self.sample_rate)
+        return replace(found, position=found.position + self._played - self.concealer.stats.samples)
 
 
-def _run(key: str, title: str, detail: str, stream: Trial) -> Version:
-    audio, seconds = cost.timed_run(stream)
-    return Version(key, title, detail, audio, float(seconds.sum()) / stream.case.duration_s)
+def make_version(key: str, source: Source, packet_size: int) -> Baseline | Ours:
+    if key in _BASELINES:
+        return Baseline(_BASELINES[key], source, packet_size)
+    return Ours(source, Settings(blend=key != "mean"), looks_ahead=key == "streamed")

@@ -7,12 +7,12 @@ import pytest
 import soundfile
 
 from plc.cli.main import main
-from plc.demo import clip, loopback
+from plc.demo import clip
 from plc.evaluate import metrics
 from plc.evaluate.metrics import snr_db
 from tests.evaluate.cases import vowel
 from tests.support import ROOT
-from transports.impair import Network, loss_flags
+from transports.impair import loss_flags
 
 
 def read_outputs(folder):
@@ -65,25 +65,16 @@ def test_slow_scores_are_announced_before_they_start(tmp_path, monkeypatch, caps
     assert re.search("12 s .* pesq.* minutes. --metrics none", capsys.readouterr().err)
 
 
-@pytest.mark.parametrize("size", [32, 320, 1600])
-def test_late_packets_are_lost_and_the_rest_stay_in_line(size):
-    case = vowel(size=size, packets=40, lost=(10,))
-    streamed = loopback.stream(case, Network(jitter_ms=50, seed=1), 40)
-    assert streamed.late == streamed.case.lost.sum() - 1 > 0
-    missing = streamed.case.missing()
-    kept = np.convolve(missing, np.ones(161))[: len(missing)] == 0
-    assert kept.any()
-    np.testing.assert_array_equal(streamed.audio[kept], case.clean[kept])
-    again = loopback.stream(case, Network(jitter_ms=50, seed=1), 40)
-    np.testing.assert_array_equal(again.audio, streamed.audio)
-
-
 @pytest.mark.parametrize(
     ("words", "message"),
     [
         ("absent.wav", "does not exist"),
         ("mic", "add --live"),
         ("--live --out here", "writes nothing"),
+        ("--web --out here", "writes nothing"),
+        ("mic --web", "button for the microphone"),
+        ("--port 8000", "together with --web"),
+        ("--web --port 70000", "0 to 65535"),
         ("--loss 10", "0.1 for 10%"),
         ("--jitter-ms=-1", "give 0 to"),
         ("--delay-ms 5000", "give 0 to 1000"),

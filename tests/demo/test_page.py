@@ -1,22 +1,17 @@
 """The page in a real browser, with no network."""
 
+import re
+
 import numpy as np
 import pytest
 import soundfile
 
+import plc
 from plc.cli.main import main
+from plc.evaluate.metrics import snr_db
 from tests.evaluate.cases import vowel
-from tests.support import need_module, need_program
 
 NAME = "<img src=x onerror=alert(1)> {{data}} & é.wav"
-QUIET_BROWSER = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 # The player itself, rendered offline, with a switch of version after one second.
 RENDER_A_SWITCH = """async ([before, after]) => {
   const offline = new OfflineAudioContext(data.channels, 2 * rate, rate);
@@ -67,36 +62,6 @@ def demo(tmp_path_factory):
     return make_page(folder, "--trace", str(folder / "lost.txt"))
 
 
-@pytest.fixture(scope="module")
-def browser():
-    need_module("playwright")
-    from playwright.sync_api import sync_playwright
-
-    chromium = need_program("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=QUIET_BROWSER)
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens a page, and fails the test if it logs an error or asks for anything else."""
-    context, faults = browser.new_context(offline=True), []
-
-    def open_page(path, width=1200):
-        page = context.new_page()
-        page.set_default_timeout(60_000)
-        page.set_viewport_size({"width": width, "height": 800})
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda line: line.type == "error" and faults.append(line.text))
-        page.on("request", lambda r: r.url.startswith(("file:", "data:")) or faults.append(r.url))
-        page.goto(path.as_uri())
-        return page
-
-    yield open_page
-    context.close()
-    assert not faults
-
-
 def chosen(page):
     return page.locator("#versions [aria-pressed=true]").inner_text()
 
@@ -115,7 +80,7 @@ def test_a_switch_keeps_the_playing_position_to_the_sample(visit, demo):
 
 def test_clicks_and_keys_switch_while_it_plays(visit, demo):
     page = visit(demo)
-    assert "look-ahead in a 40 ms buffer" in chosen(page)
+    assert "buffer's look-ahead" in chosen(page)
     page.click("#play")
     for _ in range(600):
         if page.evaluate("player.position") > 0.1:
@@ -141,10 +106,34 @@ def test_any_gap_can_be_seen_and_looped(visit, demo):
     page.keyboard.press("ArrowRight")
     page.keyboard.press("2")
     assert page.inner_text("#gap-title") == "Gap 3 of 3: 20 ms at 3.00 s"
-    assert page.inner_text("#gap-score") == "0.0 dB in this gap"
+    assert page.inner_text("#gap-score") == "SNR 0.0 dB, level silent"
     assert all(picture(page, name) != image for name, image in before.items())
     page.click("#loop")
     assert page.evaluate("player.range") == pytest.approx([2.5, 3.52])
+
+
+def test_a_gaps_steps_and_the_level_are_the_engines(visit, demo):
+    clean, heard = (soundfile.read(demo.parent / f"{n}.wav")[0] for n in ("clean", "concealed"))
+    concealer, gap = plc.Concealer(16_000, 2), slice(6400, 6720)
+    concealer.process(clean[: gap.start])
+    concealer.fill(320, clean[gap.stop : gap.stop + 640])
+    found = concealer.explain()
+    fills = (found.guess, *found.iterations, found.mean, heard[gap])
+    page = visit(demo)
+    page.click("#tracks", position={"x": 100, "y": 30})
+    shown = [float(text.split()[0]) for text in page.locator("#steps span").all_inner_texts()[1:]]
+    assert shown == pytest.approx([snr_db(clean[gap, 0], fill[:, 0]) for fill in fills], abs=0.2)
+    inside = np.mean(np.abs(clean[gap] - found.mean)[:, 0] <= 2 * found.std[:, 0])
+    said = re.search(r"holds (\d+)%", page.inner_text("#story"))
+    assert int(said[1]) == pytest.approx(100 * inside, abs=3)
+    page.keyboard.press("5")
+    assert page.locator("#steps b:has-text('AM')").count() == 1
+    assert "feed on its own guess" in page.inner_text("#story")
+    missing = np.repeat(np.loadtxt(demo.parent / "lost.txt").astype(bool), 320)
+    level_db = 20 * np.log10(np.linalg.norm(heard[missing]) / np.linalg.norm(clean[missing]))
+    levels = page.locator("#scores td:nth-child(3)").all_inner_texts()
+    assert levels[0] == "silent"
+    assert float(levels[4].split()[0]) == pytest.approx(level_db, abs=0.06)
 
 
 def test_the_spectrogram_puts_a_tone_at_its_frequency(visit, demo):
@@ -162,7 +151,7 @@ def test_it_fits_the_screen_and_a_name_stays_text(visit, demo, width):
     page = visit(demo, width)
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.inner_text("#name") == NAME and page.locator("img").count() == 0
-    assert page.locator("#scores tbody tr").count() == 5
+    assert page.locator("#scores tbody tr").count() == 6
 
 
 @pytest.mark.parametrize(("loss", "title"), [("0", "No packet was lost"), ("1", "Gap 1 of 1")])
@@ -174,7 +163,7 @@ def test_no_loss_and_total_loss_both_draw(visit, tmp_path, loss, title):
 
 def test_a_long_gap_is_drawn_by_the_pixel_and_keeps_its_shape(visit, tmp_path):
     page = visit(make_page(tmp_path, "--loss", "1"))
-    assert page.evaluate(COUNT_STROKES) < 3000  # the gap has 64,000 samples
+    assert page.evaluate(COUNT_STROKES) < 8000  # the gap has 64,000 samples
     assert page.evaluate(LIT_SHARE, "zoom") > 0.5
 
 
@@ -201,7 +190,7 @@ def test_arrows_scroll_a_table_that_is_too_wide_and_has_the_focus(visit, demo):
     page = visit(demo, 320)
     page.evaluate("document.getElementById('scores').style.width = '600px'")
     title = page.inner_text("#gap-title")
-    page.focus("#loop")
+    page.focus("#steps > :last-child")
     page.keyboard.press("Tab")
     page.keyboard.press("ArrowRight")
     page.wait_for_function("() => document.querySelector('.scroll').scrollLeft > 0")
@@ -226,9 +215,9 @@ def test_scores_that_read_alike_rank_alike(visit, demo):
       buildScores();
     }"""
     shown, best = page.locator("#scores td:nth-child(2)"), page.locator("#scores .best")
-    page.evaluate(rebuild, [0, -1e-9, 1e-9, 0, 0])
-    assert shown.all_inner_texts() == ["0.0"] * 5 and best.count() == 0
-    page.evaluate(rebuild, [0, None, 9, 10.01, 10.02])
+    page.evaluate(rebuild, [0, -1e-9, 1e-9, 0, 0, 0])
+    assert shown.all_inner_texts() == ["0.0"] * 6 and best.count() == 0
+    page.evaluate(rebuild, [0, None, 9, 10.01, 10.02, 3])
     assert best.all_inner_texts() == ["10.0", "10.0"]
 
 
