@@ -78,6 +78,7 @@ COMMANDS["proxy"] = (
     "--status-every="
 )
 COMMANDS["gst-env"] = ""
+COMMANDS["demo"] += " --web --port="
 REQUIRED = {"send": {"--to"}, "relay": {"--from", "--to"}}
 
 RECEIVER_TOTALS = """packets_received packets_lost packets_discarded packets_duplicated
