@@ -153,13 +153,11 @@ def driven(a: Reals, past: Reals2, drive: Reals2, samples: int) -> Reals2:
 
     A drive with no rows stands for zeros.
     """
-    out, y = np.empty((len(past), samples), a.dtype), np.empty(whole_lanes(samples), a.dtype)
+    out = np.zeros((len(past), samples), a.dtype)
     for channel in range(len(past)):
-        y[:] = 0
         if len(drive):
-            copy(drive[channel, :samples], y)
-        synthesise(a, past[channel], y)
-        copy(y[:samples], out[channel])
+            copy(drive[channel, :samples], out[channel])
+        synthesise(a, past[channel], out[channel])
     return out
 
 

@@ -62,6 +62,7 @@ class Concealer:
         """Forget the stream, as if newly made."""
         self._engine = Engine(self._rate, self._channels, self._settings, shipped_weights())
         self._waiting = np.zeros((0, self._channels))  # the look-ahead; NaN stands for lost
+        self._unsure = 0  # how many of those, from the oldest on, may be lost
         self._dtype: np.dtype = np.dtype(np.float32)
         self._ndim = 1 if self._channels == 1 else 2
 
@@ -80,6 +81,8 @@ class Concealer:
             out = self._engine.receive(audio)
             return block.copy() if out is audio else self._as_given(out, len(block))
         self._waiting = np.concatenate([self._waiting, audio]) if self._latency else audio
+        if not whole:
+            self._unsure = len(self._waiting)
         out = self._release(max(0, len(self._waiting) - self._latency))
         return self._as_given(out, len(block))
 
@@ -138,6 +141,9 @@ class Concealer:
     def _release(self, count: int) -> np.ndarray:
         """Run the oldest `count` waiting samples through the engine."""
         audio, self._waiting = self._waiting, self._waiting[count:].copy()
+        unsure, self._unsure = self._unsure, max(0, self._unsure - count)
+        if not unsure:
+            return self._engine.receive(audio[:count])
         pieces, start = [], 0
         while start < count:
             stop, lost = _run_from(audio, start, count)

@@ -8,7 +8,6 @@ from transports.kernels import inner, kernel
 from transports.kernels.types import Doubles, Doubles2, Flags, Floats2
 
 PAST_S = 0.3
-_BRIEF_PAST = 4096  # samples
 _RECENT_S = 0.04
 _OFFSET_BLOCKS = 3
 
@@ -21,8 +20,10 @@ class GapContext:
     later:       the audio after it, as the engine gets it: (samples, channels)
     lost_before: samples already lost at `position`, if the gap is the rest of a longer one
     heard:       the peak of the audio that was received last
-    brief:       whether only as much past is needed as one predictor reads
+    needed:      the samples of the past that will be read, up to PAST_S
     """
+
+    nothing = np.zeros((0, 0), f32)
 
     def __init__(
         self,
@@ -33,19 +34,17 @@ class GapContext:
         later: np.ndarray,
         lost_before: int,
         heard: float,
-        brief: bool,
+        needed: int,
     ) -> None:
         self.rate, self.position, self.gap, self.lost_before = rate, position, gap, lost_before
         self.ring = ring
-        channels, count = len(ring.audio), round(PAST_S * rate)
-        self.past = np.empty((channels, min(count, _BRIEF_PAST) if brief else count), f32)
+        channels = len(ring.audio)
+        self.past = np.empty((channels, min(needed, round(PAST_S * rate))), f32)
         self.future, self.offset = np.empty((channels, len(later)), f32), np.empty(channels)
         self.scale, self.lost_share = _gather(
             ring.audio, ring.lost, position, rate, later, self.past, self.future, self.offset
         )
         self.heard = heard / self.scale
-
-    nothing = np.zeros((0, 0), f32)
 
 
 @inner

@@ -20,6 +20,7 @@ from transports.kernels.types import Doubles2
 
 FUTURE_S = 0.05  # all that is read of later audio
 _REFIT_S = 0.01  # a gap this soon after the last fit reuses its model
+_BRIEF_PAST = 4096  # samples: all that one predictor reads
 _SCATTERED = 24  # short gaps with fewer samples than this between them are scattered loss
 _REPAIR_S = 0.1  # a fill further back than this hardly affects the next
 _SWITCH_S = 0.003  # from one plan to a better one, within a gap
@@ -62,7 +63,9 @@ class Engine:
 
     def __init__(self, rate: int, channels: int, settings: Settings, weights: Weights) -> None:
         self._weights = weights
-        self._rate, self._settings = rate, settings
+        self._rate = rate
+        is_plain = settings.first_guess and settings.iterations is None
+        self._has_short_method = is_plain and settings.quality != "high"
         self.history = History(rate, channels, settings)
         self._ring = self.history.ring
         self._nothing = np.zeros((0, channels))
@@ -159,27 +162,25 @@ class Engine:
         return Decision.KEEP_PLAN if keep else Decision.EXTRAPOLATE, until
 
     def _is_short(self, stop: int) -> bool:
-        settings = self._settings
-        allowed = (
-            settings.first_guess and settings.quality != "high" and settings.iterations is None
-        )
-        return allowed and stop - self._gap_start <= self.history.profile.short_gap
+        return self._has_short_method and stop - self._gap_start <= self.history.profile.short_gap
 
     def _plan(self, start: int, stop: int, future: np.ndarray, hurry: bool) -> Plan:
         """A plan from `start`. The gap goes on past `stop` unless `future` holds audio."""
         gap, fitted = stop - start if len(future) else 0, self._fitted
+        frame = self.history.profile.frame
         if hurry:
-            context = self._context(start, gap, future, brief=False)
+            context = self._context(start, gap, future, max(_BRIEF_PAST, frame))
             return ModelPlan(context, self.history, Kind.HURRIED, self._weights)
         self._repair(start)
         if gap and fitted and 0 < start - fitted.context.position < _REFIT_S * self._rate:
             return ReusedPlan(self._context(start, gap, future), fitted, self._conditioned(gap))
         if self._is_short(stop):
-            kind = Kind.SHORT_BRIDGED if gap else Kind.SHORT_BLIND
+            kind, needed = Kind.SHORT_BRIDGED if gap else Kind.SHORT_BLIND, max(_BRIEF_PAST, frame)
         else:
-            kind = Kind.BRIDGED if gap else Kind.BLIND
-        context = self._context(start, gap, future, brief=False)
-        plan = ModelPlan(context, self.history, kind, self._weights)
+            kind, needed = Kind.BRIDGED if gap else Kind.BLIND, self._rate
+        plan = ModelPlan(
+            self._context(start, gap, future, needed), self.history, kind, self._weights
+        )
         self._fitted = plan.estimates[-1] if plan.estimates else None
         return plan
 
@@ -187,12 +188,14 @@ class Engine:
         """How much of the future counts where a model is used again."""
         profile = self.history.profile
         short = profile.methods[Kind.SHORT_BRIDGED].guess_conditioned
-        return short if gap <= profile.short_gap else profile.conditioned
+        return short if self._is_short(self._gap_start + gap) else profile.conditioned
 
-    def _context(self, start: int, gap: int, future: np.ndarray, brief: bool = True) -> GapContext:
+    def _context(
+        self, start: int, gap: int, future: np.ndarray, needed: int = _BRIEF_PAST
+    ) -> GapContext:
         lost_before = start - self._gap_start
         return GapContext(
-            self._ring, self._rate, start, gap, future, lost_before, self._heard, brief
+            self._ring, self._rate, start, gap, future, lost_before, self._heard, needed
         )
 
     def _interpolation(self, stop: int, future: np.ndarray, later: np.ndarray) -> Plan:
@@ -208,12 +211,14 @@ class Engine:
             return
         (start, stop, estimate), self._unmet = self._unmet, None
         ring, profile = self._ring, self.history.profile
-        if now - stop <= _REPAIR_S * self._rate and stop - start <= profile.longest_gap:
-            ahead = min(now - stop, self._conditioned(stop - start))
+        short_gap = profile.short_gap if self._has_short_method else 0
+        # A short gap's first fill is good enough, and the next one has no time for a second.
+        if now - stop <= _REPAIR_S * self._rate and short_gap < stop - start <= profile.longest_gap:
+            ahead = min(now - stop, profile.conditioned)
             future = np.array(ring.read(stop + ahead, ahead).T, np.float64, order="C")
             heard = guard.received_peak(ring, start, self._rate)
             context = GapContext(
-                ring, self._rate, start, stop - start, future, 0, heard, brief=True
+                ring, self._rate, start, stop - start, future, 0, heard, _BRIEF_PAST
             )
             again = ReusedPlan(context, estimate, ahead)
             ring.write(start, again.audio(start, stop - start), lost=True)

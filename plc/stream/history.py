@@ -32,9 +32,12 @@ class History:
         self._choose_models()
 
     def append(self, audio: np.ndarray, lost: bool) -> None:
-        """Add (samples, channels). Updates fall on stream positions, wherever blocks are cut."""
+        """Add (samples, channels). Updates fall on stream positions, wherever blocks are cut.
+
+        One that falls in a gap waits for its end, as the fill has enough to do.
+        """
         ring = self.ring
-        while (room := self._next_work - ring.end) <= len(audio):
+        while not lost and (room := max(self._next_work - ring.end, 0)) <= len(audio):
             ring.append(audio[:room], lost)
             audio = audio[room:]
             self._work()
@@ -75,7 +78,7 @@ class History:
         self._learnt_to = self.ring.end
 
     def _work(self) -> None:
-        if self.ring.end == self._next_look:
+        if self.ring.end >= self._next_look:
             self._look()
         self._next_work = self._next_look
         if self.steadiness.steady:
@@ -84,7 +87,7 @@ class History:
 
     def _look(self) -> None:
         ring, steadiness = self.ring, self.steadiness
-        self._next_look += steadiness.frame
+        self._next_look = ring.end + steadiness.frame
         frame = ring.read(ring.end, steadiness.frame)
         self.background.observe(frame, ring)
         if ring.lost_share(ring.end, steadiness.frame) <= MOST_LOST:

@@ -37,11 +37,11 @@ class Timing:
     mixes_guesses: bool  # whether Burg joins the periods across a gap; it gains little
     memory_s: float  # how far back the dictionary and the search for repeats reach; 0 for neither
     shaped: bool  # whether the shaping sets the level; else a draw does, if there is a memory
-    # A short gap gets one iteration, with predictors of at most these orders.
-    short_order: int = 1024
+    # A short gap gets one iteration. Its model's order counts for far more than its guess's.
+    short_order: int = 768
     short_guess_order: int = 192
-    short_guess_context: float = 5
-    short_lead_ms: float = 36
+    short_guess_context: float = 4
+    short_lead_ms: float = 30
     short_conditioned_ms: float = 3
 
 
@@ -90,14 +90,25 @@ STEADY = Timing(
     shaped=False,
 )
 Changes = dict[str, Any]
+_NARROWBAND_HZ = 8000
+_NARROWBAND: Changes = {"conditioned_ms": 5}  # of speech, which there gains nothing from more
 # For low quality, by steadiness.
+_LOW_SHORT: Changes = {"short_order": 256, "short_guess_order": 32, "short_lead_ms": 10}
 _LOW: dict[bool, Changes] = {
-    False: {"hop_ms": 80, "anchors": 1},
-    True: {"hop_ms": 192, "order_ms": 20, "blind_order_ms": 20, "guess_ms": 12},
+    False: {"hop_ms": 160, "anchors": 1, "order_ms": 8, "blind_order_ms": 8, "guess_ms": 4}
+    | {"conditioned_ms": 3, "shaped": False},
+    True: {"frame_ms": 85, "hop_ms": 192, "order_ms": 16, "blind_order_ms": 16, "lead_ms": 25}
+    | {"guess_ms": 8, "bridge_guess_ms": 8, "conditioned_ms": 6},
 }
 # For high quality, likewise. More iterations gain nothing, but other spans err in other ways.
+_FINE: Changes = {"order_ms": 20, "early_order_ms": 20, "early_conditioned_ms": 5}
+_FINE |= {"conditioned_ms": 10, "mixes_guesses": True}
 _HIGH: dict[bool, tuple[Changes, ...]] = {
-    False: ({}, {"frame_ms": 56, "order_ms": 24, "pitch_ms": 14}, {"pitch_ms": 4}),
+    False: (
+        _FINE,
+        _FINE | {"frame_ms": 56, "order_ms": 24, "pitch_ms": 14},
+        _FINE | {"pitch_ms": 4},
+    ),
     True: (
         {},
         {"frame_ms": 270, "order_ms": 46, "blind_order_ms": 46, "guess_context": 8, "peak": 0.75},
@@ -228,8 +239,10 @@ class Profile:
 def profiles_for(steady: bool, rate: int, settings: Settings) -> tuple[Profile, ...]:
     """The main profile, then any others whose estimates are averaged with its own."""
     timing = STEADY if steady else CHANGING
+    if rate <= _NARROWBAND_HZ and not steady:
+        timing = replace(timing, **_NARROWBAND)
     if settings.quality == "low":
-        timing = replace(timing, iterations=1, **_LOW[steady])
+        timing = replace(timing, iterations=1, **_LOW[steady], **_LOW_SHORT)
     if settings.iterations is not None:
         timing = replace(timing, iterations=settings.iterations)
     variants = _HIGH[steady] if settings.quality == "high" else ({},)

@@ -5,13 +5,14 @@ from functools import cache
 import numpy as np
 
 from plc.model import fourier
-from plc.model.vectors import f32, running_sums, total
+from plc.model.vectors import at, f32, running_sums, total
 from plc.stream.profile import peaked_window
-from transports.kernels import kernel
+from transports.kernels import inner, kernel
 from transports.kernels.types import Floats, Floats2
 
 _FRAME_S = 0.128  # longer than a vowel holds its pitch, shorter than most notes
 _LOW_HZ, _HIGH_HZ, _ENVELOPE_HZ = 80, 2500, 150
+_LEAST_RATE_HZ = 11_025  # a faster stream is thinned first, as only its low band counts
 _MEMORY = 0.96  # a frame: about three seconds
 # The correlation that makes audio steady, by its evenness: the squared mean of the frames' RMS
 # over their mean square. Speech has pauses, and stays below 0.8. Noise and dense music hold their
@@ -33,8 +34,7 @@ class Steadiness:
     """
 
     def __init__(self, rate: int) -> None:
-        self._window, self._tables, self._lowest, bins, self._reach = _analysis(rate)
-        self.frame = len(self._window)
+        self.frame, self._window, self._tables, self._lowest, bins, self._reach = _analysis(rate)
         self.steady = rate >= _WIDEBAND_HZ
         self._most_needed = _WIDEBAND_CORRELATION if self.steady else 1.0
         self.value = _CORRELATION[1]
@@ -75,11 +75,23 @@ def _needed(evenness: float) -> float:
 
 
 @cache
-def _analysis(rate: int) -> tuple[np.ndarray, np.ndarray, int, int, int]:
-    frame = round(_FRAME_S * rate)
-    size = fourier.size_for(frame)
-    lowest, highest, reach = (hz * size // rate for hz in (_LOW_HZ, _HIGH_HZ, _ENVELOPE_HZ // 2))
-    return peaked_window(frame) ** 2, fourier.tables_for(size), lowest, highest - lowest, reach
+def _analysis(rate: int) -> tuple[int, np.ndarray, np.ndarray, int, int, int]:
+    step = 1 << (max(rate // _LEAST_RATE_HZ, 1).bit_length() - 1)
+    thinned = round(_FRAME_S * rate / step)
+    size, edges_hz = fourier.size_for(thinned), (_LOW_HZ, _HIGH_HZ, _ENVELOPE_HZ // 2)
+    lowest, highest, reach = (hz * size * step // rate for hz in edges_hz)
+    window, tables = peaked_window(thinned) ** 2, fourier.tables_for(size)
+    return thinned * step, window, tables, lowest, highest - lowest, reach
+
+
+@inner
+def _thinned(frame: np.ndarray, step: int) -> np.ndarray:
+    out = np.zeros((len(frame), frame.shape[1] // step), f32)
+    for channel in range(len(frame)):
+        for k in range(step):
+            for t in range(out.shape[1]):
+                out[channel, t] += frame[channel, at(t * step + k)]
+    return out
 
 
 @kernel
@@ -90,6 +102,8 @@ def _renew_detail(
 
     Returns the new one's product with the old, the product of their norms, and the band's power.
     """
+    step = frame.shape[1] // len(window)
+    frame = _thinned(frame, step) if step > 1 else frame
     span, power = 2 * reach + 1, fourier.power(frame, len(window), window, tables)
     loudness = power[lowest - reach :][: len(detail) + span]
     level = _SILENT + total(loudness)

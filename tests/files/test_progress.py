@@ -20,7 +20,7 @@ def test_a_terminal_sees_the_share_and_then_a_clean_line(monkeypatch):
         while not drawn.endswith(b"$"):
             drawn += seen.read(4096)
     *_, shown, wiped, _ = drawn.decode().split("\r")
-    assert shown.startswith("talk?.wav |") and " 25%" in shown
+    assert shown.startswith("talk?.wav [") and " 25%" in shown
     assert wiped == " " * len(shown)
 
 

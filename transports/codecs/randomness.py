@@ -2,22 +2,30 @@
 
 import numpy as np
 
-_JUDGED_BYTES = range(32, 2049)
+from transports.kernels import inner, kernel
+
+_FEWEST_BYTES, _MOST_BYTES = 32, 2048
 # Chi-square, with 15 degrees of freedom, that random bytes pass once in a million tries.
 _MOST_UNEVEN = 57.0
-_HIGH_HALVES = bytes(value >> 4 for value in range(256))
 
 
+@kernel
 def looks_random(payload: bytes) -> bool:
     """Whether both the bytes and the steps between them are spread evenly. Audio's are not."""
-    judged = bytes(payload[: _JUDGED_BYTES[-1]])
-    if len(judged) not in _JUDGED_BYTES or not _is_even(judged):
+    count = min(len(payload), _MOST_BYTES)
+    if count < _FEWEST_BYTES:
         return False
-    values = np.frombuffer(judged, np.uint8)
-    return _is_even((values[1:] - values[:-1]).tobytes())
+    values, steps = np.zeros(16), np.zeros(16)  # by their high four bits
+    for i in range(count):
+        values[payload[i] >> 4] += 1
+        if i:
+            steps[(np.int64(payload[i]) - np.int64(payload[i - 1])) >> 4 & 15] += 1
+    return _is_even(values, count / 16) and _is_even(steps, (count - 1) / 16)
 
 
-def _is_even(series: bytes) -> bool:
-    """It runs before each repair, with cold caches, where numpy takes several times as long."""
-    halves, due = series.translate(_HIGH_HALVES), len(series) / 16
-    return sum([(halves.count(half) - due) ** 2 for half in range(16)]) <= _MOST_UNEVEN * due
+@inner
+def _is_even(counts: np.ndarray, due: float) -> bool:
+    squares = 0.0
+    for count in counts:
+        squares += (count - due) ** 2
+    return squares <= _MOST_UNEVEN * due
