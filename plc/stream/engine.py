@@ -23,6 +23,7 @@ _REFIT_S = 0.01  # a gap this soon after the last fit reuses its model
 _BRIEF_PAST = 4096  # samples: all that one predictor reads
 _SCATTERED = 24  # short gaps with fewer samples than this between them are scattered loss
 _REPAIR_S = 0.1  # a fill further back than this hardly affects the next
+_SHORT_REPAIR_S = 0.008  # the same after a short gap, whose next fill has little time
 _SWITCH_S = 0.003  # from one plan to a better one, within a gap
 # The fade back into received audio is this share of the gap, within these bounds. A longer one
 # is smoother, and spoils more of that audio.
@@ -45,6 +46,7 @@ class Decision(Enum):
 
     KEEP_PLAN = auto()  # the plan in hand still fits
     EXTRAPOLATE = auto()  # no future is within reach
+    EXTRAPOLATE_WHOLE = auto()  # from the gap's start, as it has outgrown a short gap's plan
     BRIDGE_WHOLE = auto()  # from the gap's start, as what was played of it was only a guess
     BRIDGE_REST = auto()  # from the present, as the whole gap is too long
     INTERPOLATE = auto()  # from received samples alone, as the gap is one of many tiny ones
@@ -115,6 +117,8 @@ class Engine:
             decision, until = self._decide(stop, gap_end, hurry)
             if decision is Decision.EXTRAPOLATE:
                 self._switch(self._plan(ring.end, until, self._nothing, hurry))
+            elif decision is Decision.EXTRAPOLATE_WHOLE:
+                self._switch(self._plan(self._gap_start, until, self._nothing, hurry))
             elif decision is Decision.INTERPOLATE:
                 assert gap_end
                 self._switch(self._interpolation(gap_end, future, later[skipped:]))
@@ -157,9 +161,9 @@ class Engine:
             whole = gap_end - self._gap_start <= longest
             return Decision.BRIDGE_WHOLE if whole else Decision.BRIDGE_REST, stop
         until = stop if gap_end is None else min(stop, gap_end - longest)
-        outgrown = plan and plan.kind is Kind.SHORT_BLIND and not self._is_short(until)
-        keep = plan and not plan.end and not outgrown
-        return Decision.KEEP_PLAN if keep else Decision.EXTRAPOLATE, until
+        if plan and plan.kind is Kind.SHORT_BLIND and not self._is_short(until):
+            return Decision.EXTRAPOLATE_WHOLE, until
+        return Decision.KEEP_PLAN if plan and not plan.end else Decision.EXTRAPOLATE, until
 
     def _is_short(self, stop: int) -> bool:
         return self._has_short_method and stop - self._gap_start <= self.history.profile.short_gap
@@ -211,10 +215,10 @@ class Engine:
             return
         (start, stop, estimate), self._unmet = self._unmet, None
         ring, profile = self._ring, self.history.profile
-        short_gap = profile.short_gap if self._has_short_method else 0
-        # A short gap's first fill is good enough, and the next one has no time for a second.
-        if now - stop <= _REPAIR_S * self._rate and short_gap < stop - start <= profile.longest_gap:
-            ahead = min(now - stop, profile.conditioned)
+        is_short = self._has_short_method and stop - start <= profile.short_gap
+        within_s = _SHORT_REPAIR_S if is_short else _REPAIR_S
+        if now - stop <= within_s * self._rate and stop - start <= profile.longest_gap:
+            ahead = min(now - stop, self._conditioned(stop - start))
             future = np.array(ring.read(stop + ahead, ahead).T, np.float64, order="C")
             heard = guard.received_peak(ring, start, self._rate)
             context = GapContext(
@@ -226,8 +230,9 @@ class Engine:
     def _switch(self, plan: Plan) -> None:
         """Go on with a new plan. One that starts before the present rewrites the history."""
         now, start = self._ring.end, plan.context.position
-        if self.plan and plan.end and start < now:
-            self._leave(self.plan, min(round(_SWITCH_S * self._rate), plan.end - now))
+        if self.plan and start < now:
+            fade = round(_SWITCH_S * self._rate)
+            self._leave(self.plan, min(fade, plan.end - now) if plan.end else fade)
             self._ring.write(start, plan.audio(start, now - start), lost=True)
         self.plan = plan
 

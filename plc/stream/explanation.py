@@ -11,9 +11,6 @@ from plc.stream.plan import Plan, ReadyPlan
 from plc.stream.posterior import Posterior
 
 _LONGEST_S = 1.0  # of a gap that is explained; its fill is silent by then
-# A predictor has seen the past on which its innovations are measured, and audio changes within a
-# gap. So the model's own deviation is too small by this much, on the training music.
-_CAUTION = 1.0
 _PLAIN_ORDER = 32  # of the predictor that speaks for a fill that was made without one
 
 
@@ -63,7 +60,7 @@ def explain(plan: Plan, stop: int, as_given: Callable[[np.ndarray], np.ndarray])
         guess=guess,
         iterations=iterations,
         mean=iterations[-1] if iterations else guess,
-        std=as_given(_CAUTION * context.scale * std),
+        std=as_given(context.scale * std),
         variances=variances / (variances.mean() or 1),
     )
 

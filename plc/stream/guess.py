@@ -5,9 +5,12 @@ from functools import lru_cache
 import numpy as np
 
 from plc.model import ar, pitch
+from plc.model.vectors import copy, dot
 from plc.stream.context import GapContext
 from plc.stream.posterior import Posterior
 from plc.stream.profile import Method
+from transports.kernels import kernel
+from transports.kernels.types import Floats2
 
 _PITCH_SHARE, _BRIDGE_PITCH_SHARE = 0.5, 0.7  # with no future and with one; the rest is Burg's
 _PITCH_LIFE_S = 0.1  # a repeated period dies away this fast, as a held one buzzes
@@ -64,8 +67,12 @@ class Guess:
     def _by_burg(self) -> Posterior:
         if self._burg is None:
             context, method = self._context, self._method
-            a = ar.burg(context.past[:, -method.guess_past :], method.guess_order)
-            self._burg = Posterior(context, a.astype(np.float32)[None], method.guess_conditioned)
+            A = np.empty((1, method.guess_order + 1), np.float32)
+            if method.is_short:
+                _fit_to_sum(context.past, method.guess_past, A)
+            else:
+                A[0] = ar.burg(context.past[:, -method.guess_past :], method.guess_order)
+            self._burg = Posterior(context, A, method.guess_conditioned)
         return self._burg
 
     def _continue_periods(self, samples: int) -> None:
@@ -76,6 +83,18 @@ class Guess:
         self._periods, self.voicing = repeated * decay, (before, 0.0)
         if samples > len(decay):
             self._periods = np.pad(self._periods, ((0, 0), (0, samples - len(decay))))
+
+
+@kernel
+def _fit_to_sum(past: Floats2, count: int, A: Floats2) -> None:
+    """Burg's predictor for the sum of the channels, each with the sign that cancels least."""
+    total = np.zeros((1, count))
+    for channel in range(len(past)):
+        x = past[channel, -count:]
+        sign = 1.0 if dot(total[0], x) >= 0 else -1.0
+        for t in range(count):
+            total[0, t] += sign * x[t]
+    copy(ar.short_burg(total, A.shape[1] - 1), A[0])
 
 
 @lru_cache(maxsize=16)

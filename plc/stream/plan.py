@@ -96,7 +96,7 @@ class ModelPlan(Plan):
         if self.shaper:
             return self.shaper.shape(*self.up_to(self.shaper.reach(stop)), start, stop)
         fill = self._posterior(stop)[:, start:stop]
-        if context.gap:
+        if context.gap or method.is_short:
             return fill
         times_s = np.arange(start, stop, dtype=np.float32) / context.rate
         if method.draws:

@@ -38,9 +38,9 @@ class Timing:
     memory_s: float  # how far back the dictionary and the search for repeats reach; 0 for neither
     shaped: bool  # whether the shaping sets the level; else a draw does, if there is a memory
     # A short gap gets one iteration. Its model's order counts for far more than its guess's.
-    short_order: int = 768
+    short_order: int = 896
     short_guess_order: int = 192
-    short_guess_context: float = 4
+    short_guess_context: float = 6
     short_lead_ms: float = 30
     short_conditioned_ms: float = 3
 
@@ -155,6 +155,7 @@ class Method(NamedTuple):
     iterations: tuple[Iteration, ...] = ()
     pitch_s: float = 0.0
     mixes_guesses: bool = True
+    is_short: bool = False
     shaped: bool = False
     draws: bool = False
 
@@ -232,6 +233,7 @@ class Profile:
             guess_conditioned=conditioned,
             chunk=self._samples(_SHORT_CHUNK_MS),
             iterations=(only,),
+            is_short=True,
         )
 
 

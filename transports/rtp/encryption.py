@@ -46,7 +46,7 @@ class EncryptionWatch:
         elif size != self._encrypted_bytes or not self.encrypted:
             tagged = extra in _TAG_BYTES or size - self.plain_bytes in _USUAL_TAG_BYTES
             tagged = tagged or (extra is None and _has_odd_size(size, codec))
-            self.encrypted = (tagged or self.encrypted) and looks_random(packet.payload)
+            self.encrypted = (tagged or self.encrypted) and looks_random(bytes(packet.payload))
             if self.encrypted:
                 self._encrypted_bytes, self.plain_bytes = size, -1
 
