@@ -86,6 +86,17 @@ def test_a_type_checker_knows_the_public_names_and_no_others(tmp_path):
     assert 'no attribute "Concealr"' in error
 
 
+def test_a_type_checker_knows_the_qualities(tmp_path):
+    need_module("mypy")
+    uses = "".join(f"plc.Settings(quality={each!r})\n" for each in ("high", "hihg"))
+    (tmp_path / "use.py").write_text(f"import plc\n{uses}")
+    sources = [ROOT / "plc/__init__.py", ROOT / "plc/stream/settings.py", "use.py"]
+    words = [sys.executable, "-m", "mypy", "--follow-imports=skip", *sources]
+    done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
+    [error] = [line for line in done.stdout.splitlines() if "error:" in line]
+    assert "hihg" in error
+
+
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_shows_an_example_and_loads_nothing_heavy(command):
     traced = [sys.executable, "-X", "importtime", "-m", "plc", command, "--help"]
