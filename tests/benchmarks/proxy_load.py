@@ -2,6 +2,7 @@
 
 python -m tests.benchmarks.proxy_load CORPUS cpu [--streams 100] [--seconds 15]
 python -m tests.benchmarks.proxy_load CORPUS release [--streams 100] [--loss 0.1] [--seconds 15]
+python -m tests.benchmarks.proxy_load CORPUS heavy
 python -m tests.benchmarks.proxy_load CORPUS capacity [--streams 100] [--loss 0.1]
 python -m tests.benchmarks.proxy_load CORPUS churn [--calls 10000]
 
@@ -67,6 +68,7 @@ class Engine(ExitStack):
     def __init__(self, name, speech, *words):
         super().__init__()
         self._speech, self._cookies, self._sequence = speech, itertools.count(), 0
+        self.speeches = {}  # of the calls that differ
         self._control = (LOOPBACK, free_port())
         log = Path(self.enter_context(tempfile.TemporaryDirectory())) / "log"
         command = [*PLC, "proxy", "--control", f"udp://:{self._control[1]}", "--max-calls", 2000]
@@ -89,7 +91,7 @@ class Engine(ExitStack):
 
     def connect(self, call):
         """The two streams of a new call, each as its socket and where that sends."""
-        number, kind, _ = self._speech
+        number, kind, _ = self.speeches.get(call, self._speech)
         media = f"RTP/AVP {number} 101", f"a=rtpmap:{number} {kind}\n"
         offer, answer = (describe(*link.getsockname(), *media) for link in self._phones)
         replies = (
@@ -100,12 +102,12 @@ class Engine(ExitStack):
         return [(link, (LOOPBACK, port)) for link, port in zip(self._phones, ports, strict=True)]
 
     def packet(self, stream, sequence):
-        number, kind, payloads = self._speech
+        number, kind, payloads = self.speeches.get(stream // 2, self._speech)
         payload = payloads[(997 * stream + sequence) % len(payloads)]
         timestamp = sequence * round(PACKET_S * kind.sample_rate)
         return header.serialise(header.RtpPacket(number, sequence, timestamp, stream + 1, payload))
 
-    def play(self, streams, seconds, loss):
+    def play(self, streams, seconds, loss, first_lossy=0):
         """The engine's CPU time, each packet's delay, and the share that vanished."""
         first, count = self._sequence, round(seconds / PACKET_S)
         self._sequence += count
@@ -118,9 +120,10 @@ class Engine(ExitStack):
                 wait_s = start_s + index * PACKET_S + phases_s[stream] - time.monotonic()
                 if wait_s > 0:
                     time.sleep(wait_s)
-                if not lost[stream][index]:
+                if stream < first_lossy or not lost[stream][index]:
                     data = self.packet(stream, first + index)
-                    sent_s[data[:12]] = time.monotonic()
+                    if stream // 2 not in self.speeches:
+                        sent_s[data[:12]] = time.monotonic()
                     link.sendto(data, to)
                 if stream % 50 == 0:
                     self.collect(sent_s, delays_s)
@@ -226,6 +229,18 @@ def release(audio, args):
     print(f"{shares[0] / shares[1]:.2f} of {RELEASE}'s CPU, at a load of {os.getloadavg()[0]:.1f}")
 
 
+def heavy(audio, args):
+    """Twenty clean G.711 calls, beside one lossy stream of 8 channels."""
+    wide = encoded(audio[: 10 * 16000], 96, PayloadType("L16", 48_000, 8))
+    for name in ("plc", RELEASE):
+        with Engine(name, encoded(audio, *PCMU)) as engine:
+            engine.speeches[20] = wide
+            streams = [stream for call in range(21) for stream in engine.connect(call)][:41]
+            delays_ms = 1000 * np.array(engine.play(streams, args.seconds, args.loss, 40)[1])
+        late, p99_ms = np.mean(delays_ms > 20), np.percentile(delays_ms, 99)
+        print(f"{name}: {late:.2%} of the others' packets waited over 20 ms; p99 {p99_ms:.1f} ms")
+
+
 def capacity(audio, args):
     """Raises the load by a quarter at a time, until it is not held twice running."""
     with Engine("plc", encoded(audio, *PCMU)) as engine:
@@ -267,7 +282,7 @@ def churn(audio, args):
         print(f"{records} records; {engine.process.events('summary')[0]['message']}")
 
 
-PARTS = {"cpu": cpu, "release": release, "capacity": capacity, "churn": churn}
+PARTS = {"cpu": cpu, "release": release, "heavy": heavy, "capacity": capacity, "churn": churn}
 
 
 def main():

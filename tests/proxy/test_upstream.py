@@ -97,7 +97,8 @@ def left_alone(call, alice, bob):
 def a_plain_call_is_taken_unseen_and_leaves_nothing(call):
     alice, bob = lossy(call)
     repaired(call, alice, bob)
-    figures = call.ng("query", None)
+    figures = call.ng("query", "a", "b")
+    assert list(figures["tags"]) == ["a", "b"]
     assert "nmf" not in str(figures) and figures["tags"]["a"]["subscribers"][0]["tag"] == "b"
     sent = [tag["medias"][0]["streams"][0]["stats"]["packets"] for tag in figures["tags"].values()]
     assert figures["totals"]["RTP"]["packets"] == sum(sent)
@@ -221,6 +222,15 @@ def recording(call):
     left_alone(call, *phones)
 
 
+def an_offer_that_went_round_us(call):
+    alice, bob = (each.talk() for each in call.connect(Phone(), Phone()))
+    time.sleep(1.2)
+    call.port = RTPENGINE_PORT
+    call.connect(alice, bob, ("a", "b"))
+    alice.lose_every = 10
+    left_alone(call, alice, bob)
+
+
 def a_clean_call(call):
     left_alone(call, *(each.talk() for each in call.connect(Phone(), Phone())))
 
@@ -257,6 +267,7 @@ FLOWS = [
     two_sdes_phones_share_their_keys,
     video,
     recording,
+    an_offer_that_went_round_us,
     a_clean_call,
     pauses_and_key_presses,
     any_command_and_its_reply_pass_unchanged,
@@ -309,11 +320,12 @@ def stopped_killed_and_starved(folder):
         with start() as proxy:
             call, moved = Call(), Call()
             alice, bob = lossy(call, SecretPhone(), answer={}, transport_protocol="RTP/AVP")
-            dave, _ = lossy(moved)
+            dave, replaced = lossy(moved)
             repaired(call, alice, bob), wait_for(lambda: is_taken(moved))
             assert [oct(path.stat().st_mode)[-3:] for path in folder.rglob("*.call")] == ["600"] * 2
         # The SIP proxy falls back to rtpengine itself, and the restart must not undo that.
         moved.port = RTPENGINE_PORT
+        replaced.hang_up()
         _, carol = moved.connect(dave, Phone("192.0.2.11"), ("a", "b"))
         assert not bob.hears(alice, 0.1)
         killed_s = time.monotonic()
@@ -322,7 +334,8 @@ def stopped_killed_and_starved(folder):
             for phone in (alice, bob):
                 assert any(0 < time_s - killed_s < 3 for time_s, _ in phone.heard[:])
             repaired(call, alice, bob)
-            assert carol.talk().hears(dave)
+            carol.next_packet = lambda: None  # so that rtpengine has only her SDP to go by
+            assert carol.talk().hears(dave) and not is_taken(moved)
 
             rtpengine.child.send_signal(signal.SIGSTOP)
             started_s = time.monotonic()

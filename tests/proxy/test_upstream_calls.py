@@ -70,7 +70,11 @@ def browser_calls(folder):
             call.connect(caller, phone, answer=browser.TO_BROWSER, codec=flags, **browser.TO_PHONE)
             caller.say(chord(1, browser.RATE)[:, 0])
             calls.append((call, caller, phone.talk()))
-        sip_call.lose_packets(0.1, 0, [f"udp dport {caller.to[1]}" for _, caller, _ in calls])
+        between = Call()  # their feedback shares the port, and hides the loss in its counts
+        pair = [browser.Browser(page, "opus", fec=False) for _ in "ab"]
+        between.connect(*pair, answer=browser.TO_BROWSER, SDES="off", **browser.TO_BROWSER)
+        callers = [pair[0], *(caller for _, caller, _ in calls)]
+        sip_call.lose_packets(0.1, 0, [f"udp dport {caller.to[1]}" for caller in callers])
 
         def hearing():
             """The share of a second's packets that each browser has played."""
@@ -84,7 +88,7 @@ def browser_calls(folder):
                 )
                 yield 1 - made / played
 
-        wait_for(lambda: all(is_taken(call) for call, _, _ in calls), 10)
+        wait_for(lambda: all(is_taken(call) for call, _, _ in calls) and is_taken(between), 10)
         result = {"taken": list(hearing()), "holes": holes(calls[0][2].listen(1.5))}
         proxy.stop(15)
         result["back"] = list(hearing())[
@@ -105,5 +109,5 @@ def test_a_browsers_call_is_repaired_and_given_back(tmp_path):
     )
     result = live.isolated(browser_calls, tmp_path)
     assert min(result["taken"] + result["back"]) > 0.7 and max(result["after"]) < 0.4
-    assert result["holes"] < 0.02 and [each["ended_by"] for each in result["calls"]] == ["stop"] * 2
-    assert all(each["packets_repaired"] > 5 for each in result["calls"])
+    assert result["holes"] < 0.02 and [each["ended_by"] for each in result["calls"]] == ["stop"] * 3
+    assert all(each["packets_repaired"] > 5 for each in result["calls"][:2])

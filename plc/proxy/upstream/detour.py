@@ -42,7 +42,7 @@ class Detour(Call):
         super().__init__(negotiation.parties[0].request.text("call-id"), math.inf, time.monotonic())
         self.negotiation, self._link, self._calls = negotiation, link, calls
         self.tags = tags or [f"{TAG_PREFIX}{secrets.token_hex(4)}" for _ in negotiation.parties]
-        self.is_half_joined = False
+        self.must_rejoin = False  # once seen to be wired, also if a first try was cut short
         self._first_counts: list[Count] = []
         self._reviewed = self._span_start = self.record(self.started_s)
         self._is_encrypted = any(party.own.is_srtp for party in negotiation.parties)
@@ -110,7 +110,7 @@ class Detour(Call):
         self._first_counts = self._first_counts or counts
         for side, leg in enumerate(self.legs):
             line = self.negotiation.parties[side].line
-            handed = count_of(figures["tags"][self.tags[side]], line, 0)
+            handed = count_of(figures, self.tags[side], line, 0)
             sent = counts[side].packets - self._first_counts[side].packets
             if sent >= _SURELY_HEARD and not leg.packets:
                 return True
@@ -150,8 +150,8 @@ class Detour(Call):
             raise
         except Failure:  # the call is over
             return
-        self.is_half_joined |= self.is_wired(figures)
-        replay = self.negotiation.replay() if self.is_half_joined else []
+        self.must_rejoin |= self.is_wired(figures)
+        replay = self.negotiation.replay() if self.must_rejoin else []
         names = {"command": "delete", "call-id": self.call_id, "delete-delay": 0}
         deletes = [names | {"from-tag": tag} for tag in self.tags if tag in figures.get("tags", {})]
         await self._send(replay + deletes)

@@ -11,10 +11,10 @@ from plc.errors import InputError
 from plc.proxy.call_table import CallTable
 from plc.proxy.control_port import ControlPort
 from plc.proxy.ports import is_local
-from plc.proxy.request import CHANGING_MEDIA, RECORDING, Refusal, Request, numeric_host
+from plc.proxy.request import CHANGING_MEDIA, RECORDING, Refusal, Request, numeric_host, spelt
 from plc.proxy.upstream.detour import TAG_PREFIX, Detour, without_our_tags
 from plc.proxy.upstream.journal import Journal
-from plc.proxy.upstream.link import Link, Silence
+from plc.proxy.upstream.link import Failure, Link, Silence
 from plc.proxy.upstream.negotiation import Negotiation
 from plc.proxy.upstream.watched import Surroundings, WatchedCall
 from plc.service.ledger import Record
@@ -25,6 +25,7 @@ from transports.signalling import ng, sdp
 
 _PATIENCE_S = 0.75  # Kamailio repeats a command after a second
 _MOST_WAITING, _MOST_WATCHED, _REMEMBERED_DELETES = 1000, 20_000, 1000
+_PING_EVERY_S = 5.0
 _GIVING_BACK_S = 3.0  # at the start and at the end
 # We are short of CPU if this share of the datagrams was late in each of two spans of this length.
 _LATE_SHARE, _SPAN_S, _NO_TAKING_S = 0.05, 0.5, 10.0
@@ -51,6 +52,14 @@ class Front(ControlPort):
             call.negotiation = Negotiation(*entry["negotiation"])
             call.detour = Detour(call.negotiation, self._link, calls, entry["tags"])
         self.give_all_back()
+        self._link.run(self._ping())
+
+    async def _ping(self) -> None:
+        """So that `health` is true even with no calls."""
+        while True:
+            with suppress(Failure):
+                await self._link.ask({"command": "ping"})
+            await self._link.sleep(_PING_EVERY_S)
 
     def give_all_back(self) -> None:
         watched, stop_s = self._around.watched.values(), time.monotonic() + _GIVING_BACK_S
@@ -106,6 +115,9 @@ class Front(ControlPort):
                 self._refuse(cookie, {}, "the SDP names the control port")
                 return
             call = self._call_for(request)
+        if call and call.detour and command == "query":  # one tag would show only its side of us
+            whole = {key: message[key] for key in message if not spelt(key).endswith("-tag")}
+            datagram = _written(cookie, whole, isinstance(message, _Json))
         if not call or command == "query" or "fragment" in request.flags:
             await self._forward(cookie, datagram, call)
             return
@@ -115,7 +127,7 @@ class Front(ControlPort):
                 return
             before, call.negotiation = call.negotiation, None
             if call.detour:  # rtpengine is slow, and this command overrules what we would replay
-                call.detour.is_half_joined = False
+                call.detour.must_rejoin = False
             reply = await self._forward(cookie, datagram, call)
             with suppress(Refusal):
                 self._learn(call, request, message, _read(reply), before)
@@ -130,6 +142,8 @@ class Front(ControlPort):
                 call.detour.show_as_joined(figures)
             is_json = reply.startswith(b"{", len(cookie) + 1)
             reply = _written(cookie, figures, is_json)
+        if call and b"sdp" in datagram:
+            call.last_signal = None
         for source in self._waiting.pop(cookie, (0, {}, ()))[2]:
             self.reply(cookie, reply, source, time.monotonic())
         return reply
@@ -160,7 +174,7 @@ class Front(ControlPort):
 
     def _call_for(self, request: Request) -> WatchedCall | None:
         call_id, watched = request.text("call-id"), self._around.watched
-        is_new = call_id not in watched and len(watched) < _MOST_WATCHED
+        is_new = call_id and call_id not in watched and len(watched) < _MOST_WATCHED
         if is_new and request.text("command") in ("offer", "answer"):
             # Of a call that began without us we cannot know, say, whether it is being recorded.
             unseen = "unseen" if request.text("to-tag") else None

@@ -1,4 +1,4 @@
-"""A phone's loss, as rtpengine's counts show it. It needs no RTCP."""
+"""A phone's loss, as rtpengine's counts show it."""
 
 from itertools import pairwise
 from statistics import mode
@@ -18,6 +18,7 @@ class Count(NamedTuple):
     size: int
     numbered: dict[int, tuple[int, int]]  # by SSRC, the packets and the last sequence number
     is_in_kernel: bool  # then the counts rise only once a second
+    reported: int | None = None  # its loss, where RTCP shares the port and so spoils the counts
 
 
 class Loss(NamedTuple):
@@ -28,15 +29,17 @@ class Loss(NamedTuple):
     doubt: int = 0
 
 
-def count_of(tag: Record, line: int, now_s: float) -> Count:
-    """From a phone's part of the reply to `query`. rtpengine 10.5 gives no sequence numbers."""
-    media = tag["medias"][line]
+def count_of(figures: Record, tag: str, line: int, now_s: float) -> Count:
+    """From the reply to `query`. rtpengine 10.5 gives no sequence numbers."""
+    media = figures["tags"][tag]["medias"][line]
     stream = media["streams"][0]
     senders = stream.get("ingress SSRCs") or media.get("ingress SSRCs", ())
     numbered = {each["SSRC"]: (each["packets"], each["last RTP seq"]) for each in senders}
     stats, flags = stream["stats"], stream["flags"]
     is_in_kernel = "kernelized" in flags and "no kernel support" not in flags
-    return Count(now_s, stats["packets"], stats["bytes"], numbered, is_in_kernel)
+    reports = figures.get("SSRC", {}) if "rtcp-mux" in media["flags"] else {}
+    reported = reports.get(str(stream.get("SSRC")), {}).get("cumulative loss")
+    return Count(now_s, stats["packets"], stats["bytes"], numbered, is_in_kernel, reported)
 
 
 def by_numbers(counts: list[Count]) -> Loss:
@@ -51,6 +54,13 @@ def by_numbers(counts: list[Count]) -> Loss:
                 came += min(more - packets, after.packets - before.packets)
                 expected += step
     return Loss(expected - came, expected, 1)
+
+
+def by_reports(counts: list[Count], usual_per_s: float) -> Loss:
+    """The figure rises with each hole, and is set back by each of the phone's own reports."""
+    figures = [each.reported for each in counts if each.reported is not None]
+    lost = sum(max(after - before, 0) for before, after in pairwise(figures))
+    return Loss(lost, usual_per_s * (counts[-1].time_s - counts[0].time_s), 1)
 
 
 def by_rate(counts: list[Count], usual_per_s: float) -> Loss:

@@ -49,6 +49,7 @@ class WatchedCall:
         self.offers = Recent[tuple[str, str], tuple[Record, str]](_KEPT_OFFERS)  # by tag and branch
         self.negotiation: Negotiation | None = None  # None while an offer is open
         self.detour: Detour | None = None
+        self.last_signal: int | None = None  # rtpengine's time of it; None after any of ours
         self._owed: str | None = None  # why it has to be given back, once rtpengine replies again
         self._rests_until_s, self._takes, self._has_had_look = 0.0, 0, False
         self._counted = set[str]()
@@ -68,11 +69,8 @@ class WatchedCall:
                 seen, counts, due_s = (self.negotiation, self.detour), [], 0
             if time.monotonic() < due_s or not self._is_watched:
                 continue
-            due_s = (
-                time.monotonic()
-                + max(_POLL_S, len(around.watched) / _POLLS_PER_S)
-                - _SETTLING_S / 2
-            )
+            pause_s = max(_POLL_S, len(around.watched) / _POLLS_PER_S)
+            due_s = time.monotonic() + pause_s - _SETTLING_S / 2
             try:
                 await self._judge(counts)
             except Silence:
@@ -88,9 +86,14 @@ class WatchedCall:
         figures = await self._around.link.ask({"command": "query", "call-id": self.call_id})
         if not (negotiation and negotiation is self.negotiation and negotiation.has_media):
             return figures, []
-        tags, now_s = figures.get("tags", {}), time.monotonic()
+        if not (self.detour or self.turn.is_held):
+            self.last_signal = self.last_signal or figures.get("last signal")
+            if self.last_signal != figures.get("last signal"):  # an offer has gone round us
+                self.negotiation = None
+                return figures, []
+        parties, now_s = negotiation.parties, time.monotonic()
         try:
-            return figures, [loss.count_of(tags[p.tag], p.line, now_s) for p in negotiation.parties]
+            return figures, [loss.count_of(figures, p.tag, p.line, now_s) for p in parties]
         except (KeyError, IndexError):
             return figures, []
 
@@ -120,6 +123,8 @@ class WatchedCall:
         if any(each.numbered for each in history[-1]):
             return _losing([(party, loss.by_numbers(counts)) for party, counts in ways], share)
         rough = [loss.by_rate(counts, party.packets_per_s) for party, counts in ways]
+        if lossy := _losing([(p, loss.by_reports(c, p.packets_per_s)) for p, c in ways], share):
+            return lossy + [p for (p, _), each in zip(ways, rough, strict=True) if each.lost > 1]
         places = _MOST_REPEATED_LOOKS if self._has_had_look else _MOST_LOOKS
         if around.looks >= places or all(e.lost < max(1.5, share * e.expected) for e in rough):
             return []
@@ -193,7 +198,9 @@ class WatchedCall:
             return
         reason, self._owed = self._owed, None
         self.detour.close(reason)
-        self.detour = None
+        if self.negotiation is self.detour.negotiation and not self.detour.must_rejoin:
+            self.negotiation = None  # someone else has joined the phones, in a way that we missed
+        self.detour = self.last_signal = None
         self._around.journal.erase(self.call_id)
         if reason in ("cpu", "unreachable"):
             self._leave_alone(reason)
