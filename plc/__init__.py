@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from plc.offline.api import fit, inpaint
     from plc.playout.assembler import Assembler
     from plc.playout.receiver import Receiver
-    from plc.playout.repairer import Repairer, RepairerStats
-    from plc.playout.stats import ReceiverStats
+    from plc.playout.repairer import Repairer
+    from plc.playout.stats import ReceiverStats, RepairerStats
     from plc.stream.concealer import Concealer, conceal
     from plc.stream.engine import ConcealerStats
     from plc.stream.explanation import Explanation
@@ -46,7 +46,7 @@ else:
         "Receiver": "plc.playout.receiver",
         "ReceiverStats": "plc.playout.stats",
         "Repairer": "plc.playout.repairer",
-        "RepairerStats": "plc.playout.repairer",
+        "RepairerStats": "plc.playout.stats",
         "Settings": "plc.stream.settings",
         "conceal": "plc.stream.concealer",
         "fit": "plc.offline.api",

@@ -27,6 +27,9 @@ Assembler.push(packet)
 Assembler.flush()
 Repairer(*, payload_types=None, longest_gap_ms=80, settings=None)
 Repairer.feed(datagram, now_s, *, hurry=False)
+Repairer(*, deadline_ms=None)
+Repairer.poll(now_s, *, hurry=False)
+Repairer.map_rtcp(datagram)
 Packet(sequence, timestamp, audio=None, *, encoding=None)
 Receiver(sample_rate, channels=1, *, payload_types=None)
 Concealer(sample_rate, channels=1, *, lookahead_ms=0.0, settings=None)
@@ -114,6 +117,11 @@ def test_a_released_call_still_binds_as_it_did(call):
         assert old.default is old.empty or now[name].default == old.default
         assert old.kind != old.POSITIONAL_OR_KEYWORD or list(now)[place] == name
     assert [name for name in now.keys() - then.keys() if now[name].default is now[name].empty] == []
+
+
+def test_the_released_deadline():
+    assert plc.Repairer(deadline_ms=25).due_s is None
+    assert not absent("packets_overdue packets_inserted unrepaired", dir(plc.Repairer().stats))
 
 
 def test_the_released_attributes():

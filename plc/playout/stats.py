@@ -1,6 +1,6 @@
 """A receiver's counters. Those that W3C's webrtc-stats defines keep its names and its seconds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from transports.rtp.reception import ReceptionStats
 
@@ -21,3 +21,16 @@ class ReceiverStats(ReceptionStats):
     jitter_buffer_emitted_count: int = 0
     delay_ms: float = 0.0
     target_delay_ms: float = 0.0
+
+
+@dataclass(kw_only=True)
+class RepairerStats(ReceptionStats):
+    """The counters of a `Repairer`. docs/counters.md says what each one counts."""
+
+    packets_repaired: int = 0
+    repairs_skipped: int = 0
+    packets_overdue: int = 0
+    packets_inserted: int = 0
+    codec: str | None = None
+    repaired_by_ssrc: dict[int, int] = field(default_factory=dict)
+    unrepaired: dict[str, int] = field(default_factory=dict)

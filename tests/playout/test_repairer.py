@@ -10,7 +10,8 @@ import pytest
 
 import plc
 from plc.errors import InputError
-from plc.playout.repairer import ProxyRepairer, _RepairedStream
+from plc.playout.repaired_stream import RepairedStream
+from plc.playout.repairer import ProxyRepairer
 from tests.playout.network import rms, vowel
 from transports.codecs import pcm
 from transports.rtp import header
@@ -321,7 +322,7 @@ def test_a_steady_run_is_read_just_as_its_packets_would_be(monkeypatch):
         return [repairer.feed(sent[k], k / 50 + draw.random() / 99) for k in came], repairer.stats
 
     in_runs = results()
-    monkeypatch.setattr(_RepairedStream, "read_steady_run", lambda *_: False)
+    monkeypatch.setattr(RepairedStream, "read_steady_run", lambda *_: False)
     assert in_runs == results() and in_runs[1].packets_repaired == 3
 
 

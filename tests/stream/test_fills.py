@@ -224,3 +224,18 @@ def test_the_time_scale_follows_the_audio_and_not_the_rate(rate, source, steady)
     for start in range(0, audio.shape[1] - steadiness.frame, steadiness.frame):
         steadiness.observe(audio[:, start : start + steadiness.frame].copy())
     assert steadiness.steady == steady
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 48000, 96000])
+@pytest.mark.parametrize("packet_ms", [1, 20])
+@pytest.mark.parametrize("source", [voice, chord])
+@lookaheads
+def test_the_model_and_the_loop_are_in_every_default_fill(rate, packet_ms, source, ahead):
+    audio, size = source(rate, 0.6), rate * packet_ms // 1000
+    fills = []
+    for nmf in (True, False):
+        concealer = plc.Concealer(rate, settings=plc.Settings(nmf=nmf))
+        concealer.process(audio[: rate // 2])
+        fills.append(concealer.fill(size, audio[rate // 2 + size :][: ahead * size]))
+        assert len(concealer.explain().iterations) == (2 if ahead and packet_ms == 20 else 1)
+    assert not np.array_equal(*fills)
