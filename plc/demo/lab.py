@@ -23,7 +23,7 @@ LONGEST_S = 120.0  # of a file
 _CONDITIONS = {"loss": (0, 1), "burst": (1, 1e6), "jitter_ms": (0, 2000), "delay_ms": (0, 1000)}
 _RANGES = _CONDITIONS | {"packet_ms": (0.5, 201), "seconds": (0, 5)}
 _EXPLAINED_EVERY_S = 0.15  # as dense loss would cost more to explain than to fill
-_DROPPED_MS = 120
+_DROPPED_MS = 80  # the longest gap that is bridged whole, and so explained whole
 
 
 class Tab:

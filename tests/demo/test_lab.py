@@ -42,6 +42,8 @@ OFFLINE_CLOCK = """
     return Array.from((await rendered).getChannelData(0));
   };
 """
+# Few frames a second, as software drawing would take most of a test's time.
+FEW_FRAMES = "requestAnimationFrame = (draw) => setTimeout(() => draw(performance.now()), 300);"
 START = round(0.16 * RATE)  # the silence before the first packet
 
 
@@ -82,8 +84,8 @@ def served(folder):
 
 @pytest.fixture
 def lab(visit, served):
-    def open_lab(**options):
-        page = visit(served[0], **options)
+    def open_lab(width=1200, first_script=""):
+        page = visit(served[0], width, FEW_FRAMES + first_script)
         page.wait_for_selector("body[data-ready]")
         return page
 
@@ -125,7 +127,7 @@ def test_a_change_and_a_dropped_burst_are_heard_within_half_a_second(lab):
     heard = np.array(page.evaluate("finish()"))
     silent = ~heard.reshape(-1, 320).any(axis=1)
     dropped = 25 + np.flatnonzero(silent[25:100])
-    assert 50 <= dropped[0] < 75 and np.diff(dropped).tolist() == [1] * 5
+    assert 50 <= dropped[0] < 75 and np.diff(dropped).tolist() == [1] * 3
     assert silent[125:140].all()
     page.wait_for_selector("#figures:has-text('late')")
     assert "too late" in page.inner_text("#advice")
@@ -191,6 +193,19 @@ def test_the_microphone_comes_back_with_its_gaps_filled(lab):
     np.testing.assert_array_equal(ours[: gap.start], clean[: gap.start])
     page.click("#clip")
     page.wait_for_function("() => !stream.microphone")
+
+
+def test_a_long_run_keeps_only_its_last_seconds_and_the_gap_that_was_picked(lab):
+    page = lab()
+    page.keyboard.press("ArrowLeft")
+    picked = page.inner_text("#gap-title"), page.inner_text("#gap-score")
+    page.evaluate("async () => { for (let n = 0; n < 7; n++) await stream.advance(controls, 5); }")
+    page.keyboard.press("4")
+    assert (page.inner_text("#gap-title"), page.inner_text("#gap-score")) == picked
+    assert page.evaluate("stream.tape.end") == 40 * RATE
+    assert page.evaluate("stream.tape.packets.length") <= 1000
+    last = page.evaluate("Array.from(stream.tape.between(639_000, 640_000).tracks[0][0])")
+    np.testing.assert_allclose(last, CASE.clean[-1000:, 0], atol=1e-4)
 
 
 def test_it_fits_a_phone_and_a_name_stays_text(lab):

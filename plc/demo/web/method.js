@@ -22,7 +22,9 @@ const STORIES = {
   blind:
     " No later packet was at hand for this gap. It gets one iteration at most, since a second would only " +
     "feed on its own guess.",
-  partly: " The gap was too long to bridge whole, so the steps and their scores cover only its last part.",
+  partly:
+    " The gap was too long to bridge whole, so the steps and their scores cover only its last part. " +
+    "That part builds on the fill before it, which may itself be wrong.",
   skipped: " This gap's steps were not kept, as gaps came too thickly here.",
   clean: "The clean version loses nothing.",
   silence: "With no concealer the gap is silent, and both of its edges click.",
