@@ -74,7 +74,7 @@ class Loop:
             handled += count
             if self._is_busy and not count:
                 self._fresh_until_s = now_s + _FRESH_S
-                self._serve_urgent(_REST_S)
+                self.serve_urgent(_REST_S)
         self._is_busy = handled > _BUSY_PER_S * seconds
 
     def step(self, timeout_s: float) -> int:
@@ -86,7 +86,7 @@ class Loop:
         for number, _ in ready:
             now_s, age_s = time.monotonic(), 0.0
             if number in self._urgent or now_s > urgent_s:
-                self._serve_urgent(0)
+                self.serve_urgent(0)
                 urgent_s = now_s + _URGENT_EVERY_S
             try:
                 link, handler = self._handlers[number]
@@ -118,9 +118,9 @@ class Loop:
                 timer(time_s, time.monotonic())
             except Exception as error:
                 self.note_failure(error)
-            self._serve_urgent(0)
+            self.serve_urgent(0)
 
-    def _serve_urgent(self, timeout_s: float) -> None:
+    def serve_urgent(self, timeout_s: float) -> None:
         for number, _ in self._urgent_poller.poll(1000 * timeout_s):
             link, handler = self._urgent[number]
             try:

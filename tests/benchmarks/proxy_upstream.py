@@ -134,6 +134,8 @@ def under_load(folder, corpus):
             os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
         if (talker := os.fork()) == 0:  # a process of its own, so that it delays no command
             talk(), os._exit(0)
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(2))
         time.sleep(12)
         before, started_s = cpu_s(proxy), time.monotonic()
         time.sleep(10)

@@ -50,7 +50,7 @@ def favour(process):
     """Other tests load the machine, and a media proxy that is kept waiting rightly does less."""
     for thread in os.listdir(f"/proc/{process.child.pid}/task"):
         with suppress(OSError):
-            os.sched_setscheduler(int(thread), os.SCHED_RR, os.sched_param(1))
+            os.sched_setscheduler(int(thread), os.SCHED_RR, os.sched_param(2))
     return process
 
 

@@ -50,13 +50,15 @@ class Link:
 
     def __init__(self, where: Endpoint, loop: Loop) -> None:
         self._loop, self.is_silent = loop, False
-        self._socket, self.address = udp.dial(where)
-        self._socket.connect(self.address)
-        udp.prepare_to_read(self._socket)
-        loop.watch(self._socket, self._on_reply, urgent=True)
+        # The SIP proxy's replies have a socket of their own, so that they never queue behind ours.
+        (self._theirs, self.address), (self._ours, _) = udp.dial(where), udp.dial(where)
+        for link in (self._theirs, self._ours):
+            link.connect(self.address)
+            udp.prepare_to_read(link)
+            loop.watch(link, self._on_reply, urgent=True)
         self._exchanges: dict[bytes, _Exchange] = {}
         self._sleepers: dict[Task, float] = {}
-        self._cookies = map(f"plc-{secrets.token_hex(6)}-{{}}".format, itertools.count())
+        self._prefix, self._cookies = b"plc-%b-" % secrets.token_hex(6).encode(), itertools.count()
 
     def run(self, task: Task, woken_by: bytes | Failure | None = None) -> None:
         """Run `task` until it has to wait."""
@@ -82,6 +84,7 @@ class Link:
         for task in [task for task, wake_s in self._sleepers.items() if now_s >= wake_s]:
             del self._sleepers[task]
             self.run(task)
+            self._loop.serve_urgent(0)
 
     async def sleep(self, seconds: float) -> None:
         await _suspended(lambda task: self._sleepers.update({task: time.monotonic() + seconds}))
@@ -100,7 +103,9 @@ class Link:
 
     async def ask(self, message: Record) -> Record:
         """The reply to a command of our own, unless that is an error."""
-        datagram = await self.exchange(ng.serialise(next(self._cookies).encode(), message))
+        datagram = await self.exchange(
+            ng.serialise(b"%b%d" % (self._prefix, next(self._cookies)), message)
+        )
         try:
             reply = ng.parse(ng.split_cookie(datagram)[1])
         except BadPacket as error:
@@ -111,7 +116,7 @@ class Link:
 
     def _send(self, datagram: bytes) -> None:
         with suppress(OSError):  # it is repeated, and then given up
-            self._socket.send(datagram)
+            (self._ours if datagram.startswith(self._prefix) else self._theirs).send(datagram)
 
     def _on_reply(self, data: bytes, source: Address, now_s: float, behind: bool) -> None:
         if exchange := self._exchanges.pop(data.partition(b" ")[0], None):

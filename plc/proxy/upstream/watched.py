@@ -1,5 +1,6 @@
 """One of rtpengine's calls: what its signalling has said, and when to take it and give it back."""
 
+import random
 import time
 from collections import Counter
 from dataclasses import dataclass, field
@@ -62,7 +63,7 @@ class WatchedCall:
         around, seen, counts = self._around, None, list[list[loss.Count]]()
         due_s = time.monotonic() + _POLL_S
         while self._is_watched or self.detour:
-            await around.link.sleep(_SETTLING_S)
+            await around.link.sleep(_SETTLING_S * random.uniform(0.5, 1.5))  # not all at once
             if self._owed:
                 await self.give_back(self._owed)
             if (self.negotiation, self.detour) != seen:
