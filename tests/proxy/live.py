@@ -62,8 +62,8 @@ def rtpengine_command(port, *words, host=HOST):
     ]
 
 
-def start_rtpengine(folder, *words, port=RTPENGINE_PORT):
-    process = Process(folder / "rtpengine.log", rtpengine_command(port, *words))
+def start_rtpengine(folder, *words, port=RTPENGINE_PORT, host=HOST):
+    process = Process(folder / "rtpengine.log", rtpengine_command(port, *words, host=host))
     wait_for(lambda: is_listening_on_udp(port))
     return favour(process)
 

@@ -130,7 +130,7 @@ module_app ctrl_tcp.so
         return [event for event in events if event.get("type") == kind]
 
 
-def _nft(table, hook, rules):
+def nft(table, hook, rules):
     chain = "\n".join([f"type {hook};", *rules])
     script = f"table ip {table} {{\nchain rules {{\n{chain}\n}}\n}}\n"
     subprocess.run(["nft", "-f", "-"], input=script, text=True, check=True)
@@ -146,15 +146,15 @@ def lose_packets(loss, seed, senders):
                 f"{sender} @th,64,2 2 @th,72,8 != 192-223 "
                 f"numgen inc mod {_PATTERN_PACKETS} {{ {', '.join(map(str, lost))} }} drop"
             )
-    _nft("lossy", "filter hook input priority 0", rules)
+    nft("lossy", "filter hook input priority 0", rules)
 
 
 def _hide_behind_nat():
     """Alice's packets leave from NAT, and only replies to them come in."""
     rules = [f"udp sport 5070 snat to {NAT}", f"udp sport 20000-20999 snat to {NAT}:20000-20999"]
-    _nft("nat", "nat hook postrouting priority 100", rules)
+    nft("nat", "nat hook postrouting priority 100", rules)
     wall = f"ip daddr {{ {PRIVATE}, {NAT} }} ct state new drop"
-    _nft("wall", "filter hook input priority 0", [wall])
+    nft("wall", "filter hook input priority 0", [wall])
 
 
 class Wire:

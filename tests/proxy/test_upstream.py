@@ -15,7 +15,7 @@ import pytest
 from plc.evaluate.coded import CODINGS, payloads_of
 from plc.proxy.upstream import loss
 from tests.playout.voices import case_of
-from tests.proxy import live
+from tests.proxy import live, sip_call
 from tests.proxy.live import EVENTS, RTPENGINE_PORT, Call, Phone, holes
 from tests.relay.rig import wait_for
 from tests.support import need_libopus, need_module, need_program
@@ -112,7 +112,7 @@ def a_plain_call_is_taken_unseen_and_leaves_nothing(call):
 def loss_that_begins_later_and_one_way(call):
     alice, bob = (each.talk() for each in call.connect(Phone(), Phone()))
     time.sleep(2)
-    bob.lose_every = 25
+    bob.lose_every = 15
     repaired(call, alice)
 
 
@@ -140,6 +140,10 @@ def a_refused_reinvite_and_then_a_transfer(call):
     repaired(call, alice, carol.talk(10))
 
 
+def an_offer_that_comes_in_the_200(call):
+    repaired(call, *lossy(call, tags=("b", "a")))
+
+
 def forks(call):
     alice, bob, loser = Phone(), Phone(), Phone()
     for tag, fork in (("c", loser), ("b", bob)):
@@ -162,14 +166,17 @@ def behind_nat_and_between_interfaces(call):
 
 
 def sdes_to_plain(call):
-    alice, bob = lossy(call, SecretPhone(), answer={}, transport_protocol="RTP/AVP")
+    """The first of her suites is refused, and must not be chosen when we ask again."""
+    alice = SecretPhone(more=f"{EVENTS}a=crypto:7 {SUITE[:-2]}32 inline:{'A' * 40}\n")
+    flags = {"transport_protocol": "RTP/AVP", "SDES": [f"no-{SUITE[:-2]}32"]}
+    alice, bob = lossy(call, alice, answer={}, **flags)
     repaired(call, alice, bob)
     call.ng("unblock media", None)
     assert alice.hears(bob) and bob.hears(alice)
 
 
 def plain_to_sdes(call):
-    flags = {"transport_protocol": "RTP/SAVP", "DTLS": "off"}
+    flags = {"transport_protocol": "RTP/SAVP"}
     alice, bob = lossy(call, None, SecretPhone(), answer={}, **flags)
     repaired(call, alice, bob)
     call.ng("unblock media", None)
@@ -258,6 +265,7 @@ FLOWS = [
     loss_that_begins_later_and_one_way,
     a_hold_and_a_resume,
     a_refused_reinvite_and_then_a_transfer,
+    an_offer_that_comes_in_the_200,
     forks,
     behind_nat_and_between_interfaces,
     sdes_to_plain,
@@ -304,7 +312,7 @@ def test_calls_are_taken_or_left_alone_and_go_on_working(tmp_path):
     assert (
         'plc_left_alone_total{reason="keys"} 1\n' in metrics and "failed" not in summary["dropped"]
     )
-    assert len(records) == 12 and all(each["packets_repaired"] for each in records)
+    assert len(records) == 13 and all(each["packets_repaired"] for each in records)
     assert {each["ended_by"] for each in records} == {"delete", "signalling", "stop"}
 
 
@@ -359,9 +367,31 @@ def stopped_killed_and_starved(folder):
             assert [each["ended_by"] for each in proxy.events("call")] == ["cpu"]
 
 
+def walled_off(folder):
+    """rtpengine is behind 1:1 NAT, and then a firewall comes between it and us."""
+    with (
+        live.start_rtpengine(folder, host=f"{live.HOST}!198.51.100.1"),
+        live.start_plc(folder, "--repair-above", 0, upstream=True) as proxy,
+    ):
+        call, direct = Call(), {"media_address": live.HOST}
+        repaired(call, *lossy(call, **direct))
+        call.ng("delete")
+        sip_call.nft(
+            "wall",
+            "filter hook input priority 0",
+            ["udp dport 30000-39999 udp sport 40000-49999 ip daddr 192.0.2.1 drop"],
+        )
+        for _ in range(2):
+            _, bob = lossy(Call(), **direct)
+            time.sleep(2.5)
+            assert max(np.diff([time_s for time_s, _ in bob.heard])) < 1.5 and bob.listen(0.2)
+        assert [each["ended_by"] for each in proxy.events("call")] == ["delete", "unreachable"]
+
+
 def test_no_call_is_the_worse_for_our_trouble(tmp_path):
-    need_program("rtpengine"), need_module("pylibsrtp")
-    live.isolated(stopped_killed_and_starved, tmp_path)
+    need_program("rtpengine"), need_program("nft"), need_module("pylibsrtp")
+    flows = [stopped_killed_and_starved, walled_off]
+    live.side_by_side(lambda flow: live.isolated(flow, tmp_path / flow.__name__), flows)
 
 
 def counts_of(arrivals_s, every_s=0.1, in_kernel=False):

@@ -91,7 +91,7 @@ class Front(ControlPort):
         self._span = now_s, loop.handled, loop.late
         self._late_spans = self._late_spans + 1 if is_late else 0
         if self._late_spans >= 2:
-            self._around.short_of_cpu_until_s = now_s + _NO_TAKING_S
+            self._around.pause = "cpu", now_s + _NO_TAKING_S
             taken = [call for call in self._around.watched.values() if call.detour]
             for call in taken[-math.ceil(len(taken) / 3) :]:
                 self._link.run(call.give_back("cpu"))
@@ -164,10 +164,11 @@ class Front(ControlPort):
         ours, text = self.address[1], request.text("sdp")
         if str(ours) not in text and str(ours - 1) not in text:
             return False
+        sip_host = request.sip_host if "sip-source-address" in request.flags else None
         return any(
             self._is_our_port((host, port))
             for each in sdp.media_sections(text)
-            for host in map(numeric_host, (each.address, each.rtcp_address, request.sip_host))
+            for host in map(numeric_host, (each.address, each.rtcp_address, sip_host))
             for port in (each.port, each.rtcp_port or (each.port or 0) + 1)
             if host and port
         )

@@ -23,7 +23,7 @@ _SETTLING_S = 0.3  # after signalling, and after a switch
 _LOOK_EVERY_S, _LOOK_S, _MOST_LOOKS, _MOST_REPEATED_LOOKS = 0.08, 6.0, 24, 6
 _FEWEST_EXPECTED, _AGREEING_COUNTS = 50, 4  # fewer would take jitter for loss
 # How long a call is not taken again, by why it was given back.
-_RESTS_S = {"cpu": 30.0, "unreachable": 600.0, "refused": 600.0, "clean": 10.0}
+_RESTS_S = {"cpu": 30.0, "unreachable": 60.0, "refused": 600.0, "clean": 10.0}
 _MOST_TAKES = 30  # rtpengine keeps the ports of each until the call ends
 _KEPT_OFFERS = 32
 
@@ -38,7 +38,7 @@ class Surroundings:
     watched: dict[str, "WatchedCall"] = field(default_factory=dict)
     left_alone: Counter[str] = field(default_factory=Counter)
     looks: int = 0
-    short_of_cpu_until_s: float = 0.0
+    pause: tuple[str, float] = ("", 0.0)  # why no call is to be taken, and until when
 
 
 class WatchedCall:
@@ -71,7 +71,8 @@ class WatchedCall:
             if time.monotonic() < due_s or not self._is_watched:
                 continue
             pause_s = max(_POLL_S, len(around.watched) / _POLLS_PER_S)
-            due_s = time.monotonic() + pause_s - _SETTLING_S / 2
+            is_new = self.detour and time.monotonic() - self.detour.started_s < 1
+            due_s = 0 if is_new else time.monotonic() + pause_s - _SETTLING_S / 2
             try:
                 await self._judge(counts)
             except Silence:
@@ -85,6 +86,11 @@ class WatchedCall:
         """The reply to `query`, and each phone's count, unless signalling has come between."""
         negotiation = self.negotiation
         figures = await self._around.link.ask({"command": "query", "call-id": self.call_id})
+        if (
+            self.barred == "unseen"
+            and figures.get("last signal", 2) - figures.get("created", 0) < 2
+        ):
+            self.barred = None  # its first offer had a to-tag because it came in a 200
         if not (negotiation and negotiation is self.negotiation and negotiation.has_media):
             return figures, []
         if not (self.detour or self.turn.is_held):
@@ -135,7 +141,6 @@ class WatchedCall:
         finally:
             around.looks -= 1
             self._has_had_look = True
-            history.clear()
 
     async def _look_closely(self, negotiation: Negotiation, share: float) -> list[Party]:
         ways, agreeing = [(party, list[loss.Count]()) for party in negotiation.parties], 0
@@ -155,8 +160,8 @@ class WatchedCall:
     async def _take(self, negotiation: Negotiation, lossy: list[Party]) -> None:
         around = self._around
         reason = self.barred or negotiation.obstacle(lossy)
-        if not reason and time.monotonic() < around.short_of_cpu_until_s:
-            reason = "cpu"
+        if not reason and time.monotonic() < around.pause[1]:
+            reason = around.pause[0]
         if reason or self._takes >= _MOST_TAKES:
             self._leave_alone(reason or "limit")
             return
@@ -203,6 +208,8 @@ class WatchedCall:
             self.negotiation = None  # someone else has joined the phones, in a way that we missed
         self.detour = self.last_signal = None
         self._around.journal.erase(self.call_id)
+        if reason == "unreachable":  # the next call would fall silent too
+            self._around.pause = reason, time.monotonic() + _RESTS_S[reason]
         if reason in ("cpu", "unreachable"):
             self._leave_alone(reason)
         self._rests_until_s = time.monotonic() + _RESTS_S.get(reason, 0)
