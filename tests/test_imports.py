@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "plc.capture": {"plc.playout", "plc.relay", "plc.service", "transports"},
     "plc.integrations": {"plc", *(f"plc.{name}" for name in plc.__all__)},
     "plc.evaluate": {"plc.model", "plc.stream", "plc.playout", "transports"},
-    "plc.training": {"plc.stream", "plc.offline", "transports"},
+    "plc.training": {"plc.stream", "plc.offline", "plc.playout", "transports"},
 }
 MAY_IMPORT["plc.demo"] = MAY_IMPORT["plc.relay"] | {"plc.relay", "plc.evaluate"}
 MAY_IMPORT["plc.cli"] = MAY_IMPORT["plc.demo"] | {

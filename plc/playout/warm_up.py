@@ -4,10 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from plc.playout.fill.g722 import G722Method
+from plc.playout.fill import g722_state
 from plc.stream.concealer import Concealer
 from plc.stream.settings import Settings
-from transports.codecs import g722
 from transports.codecs.libopus import system_libopus
 from transports.native import MissingLibrary
 
@@ -28,8 +27,6 @@ def warm_up_service(settings: Settings | None) -> None:
     """For a relay or a proxy, which cannot know what its calls will speak."""
     warm_up(8000, 1, settings)
     warm_up(16_000, 1, settings)
-    codec = g722.G722(g722.FORMAT)
-    silence = np.zeros((2 + G722Method.delay_samples, 1))
-    G722Method().after_hole(codec, silence, silence, [2], codec.encode(silence))
+    g722_state.shipped_layers()
     with suppress(MissingLibrary):  # a call that needs it says so
         system_libopus()

@@ -1,4 +1,4 @@
-"""Fit the shaping's networks, or with --detector the dropout detector's, from scratch."""
+"""Fit the shaping's networks from scratch, or else the dropout detector's or that of G.722."""
 
 import argparse
 from collections import defaultdict
@@ -8,8 +8,9 @@ import numpy as np
 
 from plc.errors import InputError
 from plc.offline.detect import evidence
+from plc.playout.fill import g722_state
 from plc.stream.shaping import features, perceptron
-from plc.training import detector, fitting, streams
+from plc.training import detector, fitting, g722, streams
 from plc.training.examples import Example, Kind, examples
 from transports.files.atomic import replacing
 
@@ -62,12 +63,16 @@ def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--speech", type=Path, nargs="+", required=True, help="folders of speech")
     parser.add_argument("--music", type=Path, nargs="+", required=True, help="folders of music")
-    parser.add_argument("--detector", action="store_true", help="fit the dropout detector")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--detector", action="store_true", help="fit the dropout detector")
+    which.add_argument("--g722", action="store_true", help="fit the inference of G.722's state")
     parser.add_argument("--streams", type=int, default=1500, help="excerpts, for each network")
     parser.add_argument("--steps", type=int, default=3000, help="of gradient descent, for each")
     parser.add_argument("--out", type=Path, default=perceptron.SHIPPED)
     if parser.parse_args(words).detector:
         parser.set_defaults(streams=700, steps=60_000, out=evidence.WEIGHTS)
+    elif parser.parse_args(words).g722:
+        parser.set_defaults(streams=4000, steps=50_000, out=g722_state.WEIGHTS)
     args = parser.parse_args(words)
     try:
         if not args.out.parent.is_dir():
@@ -76,8 +81,9 @@ def main(words: list[str] | None = None) -> None:
             [path for folder in folders for path in streams.recordings(folder)]
             for folders in (args.speech, args.music)
         )
-        if args.detector:
-            stored = detector.train(speech, music, args.streams, args.steps)
+        if args.detector or args.g722:
+            trainer = detector if args.detector else g722
+            stored = trainer.train(speech, music, args.streams, args.steps)
         else:
             stored = as_stored(train(speech, music, args.streams, args.steps))
         with replacing(args.out) as temporary, open(temporary, "wb") as file:

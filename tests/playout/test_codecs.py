@@ -14,11 +14,14 @@ import plc
 from plc.evaluate.case import Case
 from plc.evaluate.coded import CODINGS, Phone, Relayed, Repaired, payloads_of
 from plc.evaluate.metrics import score
+from plc.playout.fill import g722_state
+from plc.playout.fill.g722 import G722Method
+from plc.playout.fill.method import Hole
 from plc.playout.repairer import ProxyRepairer
 from tests.playout.network import rms
 from tests.playout.voices import LOST, case_of, voice
 from tests.support import need_libopus, need_module, need_program, shared
-from transports.codecs import g722, libopus, open_codec, pcm
+from transports.codecs import g722, g722_kernels, libopus, open_codec, pcm
 from transports.codecs.libopus import Ctl, Encoder
 from transports.impair import loss_flags
 from transports.packet import AudioFormat
@@ -211,19 +214,68 @@ def test_a_loud_onset_from_a_clipping_microphone_is_no_damage(name):
     assert assembler.stats.packets_discarded == assembler.stats.concealed_samples == 0
 
 
-def test_a_repair_of_a_ringback_tone_is_no_louder_than_the_hole_left_alone():
-    time_s, encoder = np.arange(320 * 200) / 16_000, open_codec(g722.FORMAT)
-    ringback = sum(0.05 * np.sin(2 * np.pi * hertz * time_s) for hertz in (440, 480))
-    payloads = [encoder.encode(each) for each in ringback.reshape(-1, 320, 1)]
-    lost = [k for k in range(20, 195) if k % 23 < 3]
-    heard, stats = repaired(datagrams(payloads, 160, 9), lost)
+def tones(peak, *hertz):
+    return sum(peak * np.sin(2 * np.pi * each * np.arange(32_000) / 16_000) for each in hertz)
 
-    def loudest(payloads):
-        return max(map(rms, map(open_codec(g722.FORMAT).decode, payloads)))
 
-    alone = loudest(each for k, each in enumerate(payloads) if k not in lost)
-    assert loudest(each.payload for each in heard) < 1.12 * alone  # within 1 dB
-    assert stats.packets_repaired > len(lost) / 2
+STEADY = {
+    "ringback": tones(0.05, 440, 480),
+    "dial tone": tones(0.1, 350, 440),
+    "test tone": tones(0.5, 1000),
+    "a key": tones(0.2, 697, 1209),
+    "a chord": tones(0.08, 220, 277, 330, 440, 554, 660),
+    "a clipped voice": np.clip(12 * np.resize(voice(16_000), 32_000), -0.7, 0.7),
+}
+
+
+@pytest.mark.parametrize("path", [Repaired, Relayed])
+@pytest.mark.parametrize("burst", [1, 3])
+@pytest.mark.parametrize("name", STEADY)
+def test_a_g722_repair_of_steady_sound_is_no_louder_than_the_hole_left_alone(name, burst, path):
+    lost = (np.arange(100) % 13 < burst) & (np.arange(100) > 12)
+    case = Case(STEADY[name][:, None].astype(np.float32), 16_000, 320, lost, speech=False)
+    ours, alone = (each(CODINGS["g722"], case).run().reshape(-1, 160) for each in (path, Phone))
+    assert ours.std(axis=1)[20:].max() < 1.15 * alone.std(axis=1)[20:].max()
+    assert rms(ours[np.repeat(lost, 2)]) > 0.5 * rms(case.clean)
+
+
+@pytest.mark.parametrize("packet_ms", [10, 20, 40])
+def test_the_state_that_is_inferred_after_a_g722_hole_is_nearer_the_truth(packet_ms):
+    audio = soundfile.read(shared("corpus/readers/it_mls280.flac"), 96_000)[0]
+    data, size = open_codec(g722.FORMAT).encode(audio), 8 * packet_ms
+    decoder, errors = open_codec(g722.FORMAT), []
+    for at in range(0, len(data) - 2 * size, size):
+        before, later = decoder.state.copy(), data[at + size : at + 2 * size]
+        if rms(decoder.decode(data[at : at + size])) > 0.3 * rms(audio):
+            found = g722_state.inferred(g722_state.shipped_layers(), before, size, later)
+            errors.append(np.abs(np.array([found, before]) - decoder.state)[:, 0])
+    inferred, kept = np.mean(errors, axis=0)[:, : g722_kernels.ADAPTED]
+    assert inferred[g722_kernels.LOG_SCALE] < 0.85 * kept[g722_kernels.LOG_SCALE]
+    assert inferred[g722_kernels.A1 :].sum() < 0.95 * kept[g722_kernels.A1 :].sum()
+
+
+def test_steering_brings_a_decoder_nearer_to_its_aim_and_still_plays_the_audio():
+    audio, decoder = voice(16_000).astype(float), open_codec(g722.FORMAT)
+    decoder.decode(decoder.encode(audio[:3222]))
+    hole, fill = Hole([320], b"", decoder, audio[:0], decoder, 320), audio[3200:3542]
+
+    def played(aim):
+        twin = decoder.copy()
+        return twin.decode(*G722Method().stand_ins(hole, fill, aim)), twin
+
+    aim = played(None)[1]
+    aim.state[:2, : g722_kernels.ADAPTED] -= 1000
+    heard, steered = played(aim)
+    assert np.abs(steered.state - aim.state)[:2, : g722_kernels.ADAPTED].mean() < 700
+    assert rms(heard - fill[:320]) < 0.1 * rms(fill)
+
+
+@pytest.mark.parametrize("size", [1, 7, 43, 44, 500])
+def test_g722_is_mended_in_packets_of_any_size(size):
+    data = open_codec(g722.FORMAT).encode(voice(16_000))
+    payloads = [data[k * size : (k + 1) * size] for k in range(25)]
+    heard, _ = repaired(datagrams(payloads, size, 9), [20])
+    assert [len(each.payload) for each in heard] == [size] * 25
 
 
 def test_fuzzed_payloads_never_raise_and_pass_the_proxy_unchanged():

@@ -198,7 +198,7 @@ def test_coded_streams_have_the_deadline_too(name, kind, ticks, overdue):
         packets, codec = [header.parse(d) for _, d in sent], open_codec(coding.format(16_000, 1))
         assert [each[1:3] for each in packets] == [(k, k * ticks) for k in range(80)]
         levels = np.array([rms(codec.decode(each.payload)) for each in packets])
-        assert levels[40:42] == pytest.approx(levels[39], rel=0.6)
+        assert levels[40:46] == pytest.approx(levels[39], rel=0.6)
 
 
 def test_a_caller_in_a_hurry_gets_the_ordinary_repair():

@@ -5,6 +5,7 @@ import pytest
 import soundfile
 
 from plc.offline.detect import channel, evidence
+from plc.playout.fill import g722_state
 from plc.stream.engine import Engine
 from plc.stream.settings import Settings
 from plc.stream.shaping import perceptron
@@ -12,6 +13,7 @@ from plc.training.examples import examples
 from plc.training.streams import Stream
 from tests.stream.signals import chord, voice
 from tests.support import need_module, need_program
+from transports.codecs import g722_kernels
 
 
 @pytest.fixture
@@ -95,3 +97,22 @@ def test_the_command_fits_a_detector_that_tells_a_dropout(fitting, tmp_path, mon
     audio[8000:8200] = 0
     [found] = channel.find(audio, 16000, 4000, 0)
     assert found[:2] == pytest.approx((8000, 8200), abs=8)  # a dip takes in 0.5 ms more
+
+
+def test_the_command_fits_a_network_that_infers_the_scale_of_g722(fitting, tmp_path, monkeypatch):
+    from plc.training.__main__ import main
+
+    audio = voice(16000, 6) * (1.05 + np.sin(np.arange(96_000) / 300)) / 2
+    soundfile.write(tmp_path / "clip.wav", audio, 16000)
+    words = ["--speech", tmp_path, "--music", tmp_path, "--out", tmp_path / "weights.npz"]
+    main(["--g722", "--streams", "5", "--steps", "150", *map(str, words)])
+    monkeypatch.setattr(g722_state, "WEIGHTS", tmp_path / "weights.npz")
+    layers, state, errors = g722_state.shipped_layers.__wrapped__(), g722_kernels.new_state(), []
+    codes = g722_kernels.encode(g722_kernels.new_state(), audio).tobytes()
+    for at in range(0, 16_000, 160):
+        before = state.copy()
+        g722_kernels.decode(state, codes[at : at + 160])
+        found = g722_state.inferred(layers, before, 160, codes[at + 160 : at + 320])
+        errors.append([abs(each - state)[0, g722_kernels.LOG_SCALE] for each in (found, before)])
+    inferred, kept = np.mean(errors, axis=0)
+    assert inferred < 0.6 * kept

@@ -1,22 +1,23 @@
 """G.722's fixed-point arithmetic. The tables and the block names are the Recommendation's.
 
-A state is int64 (3, 24): a row for each band, and one for the filter bank's delay line.
+A state is int64 (7, 24): a row for each band, one for the filter bank's delay line, and a quick and
+a slow running mean of the two bands. Only `decode` keeps those, and they do not affect its audio.
 """
 
 import numpy as np
 
 from transports.kernels import inner, kernel
-from transports.kernels.types import Doubles2, Ints, Ints2, Octets
+from transports.kernels.types import Doubles, Doubles2, Ints2, Octets
 
-LOW, HIGH, FILTER = range(3)
+LOW, HIGH, FILTER, QUICK_MEAN, SLOW_MEAN = 0, 1, 2, 3, 5
+_CODES_A_MEAN = 8  # so that they span 8 and 32 ms
 _TAPS = 24
-# In a band's row: the prediction and its zeros' part, the quantiser's scale and its logarithm, two
-# poles, the signs of two partial reconstructions, the last reconstruction, six zeros and their
-# six differences.
-_S, _SZ, _SCALE, LOG_SCALE, _A1, _A2, _P1, _P2, _R1, _B = range(10)
-_D = _B + 6
-_WEIGHTS = (_A1, _A2, *range(_B, _D))
-_ADAPTED = [LOG_SCALE, *_WEIGHTS]
+# A band's row starts with what adapts: the logarithm of the quantiser's scale, two poles and six
+# zeros. Then come the zeros' six differences, the prediction and its zeros' part, the scale, the
+# signs of two partial reconstructions, and the last reconstruction.
+LOG_SCALE, A1, A2, B, ADAPTED = 0, 1, 2, 3, 9
+D = ADAPTED
+S, SZ, SCALE, P1, P2, R1 = range(D + 6, D + 12)
 
 _HALF_FILTER = np.array([3, -11, 12, 32, -210, 951, 3876, -805, 362, -156, 53, -11])
 # fmt: off
@@ -29,18 +30,18 @@ _SIX_BIT_SIZES = np.array([
     6000, 5456, 4944, 4464, 4008, 3576, 3168, 2776, 2400, 2032, 1688, 1360, 1040, 728,
 ])
 # fmt: on
-_SIX_BITS = np.r_[[-136] * 4, -_SIX_BIT_SIZES, _SIX_BIT_SIZES, 432, 136, -432, -136]
+SIX_BITS = np.r_[[-136] * 4, -_SIX_BIT_SIZES, _SIX_BIT_SIZES, 432, 136, -432, -136]
 _FOUR_BIT_SIZES = np.array([20456, 12896, 8968, 6288, 4240, 2584, 1200])
-_FOUR_BITS = np.r_[0, -_FOUR_BIT_SIZES, _FOUR_BIT_SIZES, 0]
-_LOW_GROWTH = np.r_[-60, [3042, 1198, 538, 334, 172, 58, -30] * 2, -60]
-_TWO_BITS, _HIGH_GROWTH = np.array([-7408, -1616, 7408, 1616]), np.array([798, -214, 798, -214])
-_HIGH_THRESHOLD, _SHIFTS = 564, (8, 10)
+FOUR_BITS = np.r_[0, -_FOUR_BIT_SIZES, _FOUR_BIT_SIZES, 0]
+LOW_GROWTH = np.r_[-60, [3042, 1198, 538, 334, 172, 58, -30] * 2, -60]
+TWO_BITS, HIGH_GROWTH = np.array([-7408, -1616, 7408, 1616]), np.array([798, -214, 798, -214])
+_HIGH_THRESHOLD, _SHIFTS, _MOST_LOG_SCALES = 564, (8, 10), (18432, 22528)
 _POWERS = np.rint(2048 * 2 ** (np.arange(32) / 32)).astype(np.int64)
 
 
 def new_state() -> np.ndarray:
-    state = np.zeros((3, _TAPS), np.int64)
-    state[LOW, _SCALE], state[HIGH, _SCALE] = 32, 8
+    state = np.zeros((SLOW_MEAN + 2, _TAPS), np.int64)
+    state[LOW, SCALE], state[HIGH, SCALE] = 32, 8
     return state
 
 
@@ -52,44 +53,51 @@ def _within(value: int, low: int, high: int) -> int:
 @inner
 def _predict(band: np.ndarray, difference: int) -> None:
     """UPPOL2, UPPOL1, UPZERO and then the next prediction, from a quantised difference."""
-    negative = int(band[_SZ] + difference < 0)
-    as_last = 1 if negative == band[_P1] else -1
-    as_before = 1 if negative == band[_P2] else -1
-    band[_P2], band[_P1] = band[_P1], negative
-    pull = -as_last * _within(band[_A1], -8191, 8191) >> 5
-    band[_A2] = _within(pull + 128 * as_before + (band[_A2] * 127 >> 7), -12288, 12288)
-    room = 15360 - band[_A2]
-    band[_A1] = _within(192 * as_last + (band[_A1] * 255 >> 8), -room, room)
+    negative = int(band[SZ] + difference < 0)
+    as_last = 1 if negative == band[P1] else -1
+    as_before = 1 if negative == band[P2] else -1
+    band[P2], band[P1] = band[P1], negative
+    pull = -as_last * _within(band[A1], -8191, 8191) >> 5
+    band[A2] = _within(pull + 128 * as_before + (band[A2] * 127 >> 7), -12288, 12288)
+    room = 15360 - band[A2]
+    band[A1] = _within(192 * as_last + (band[A1] * 255 >> 8), -room, room)
     zeros = 0
     for k in range(5, -1, -1):
-        nudge = 128 if (band[_D + k] < 0) == (difference < 0) else -128
-        band[_B + k] = (band[_B + k] * 255 >> 8) + (nudge if difference else 0)
-        band[_D + k] = band[_D + k - 1] if k else 2 * difference
-        zeros += band[_B + k] * band[_D + k] >> 15
-    rebuilt = _within(2 * (band[_S] + difference), -32768, 32767)
-    poles = (band[_A1] * rebuilt >> 15) + (band[_A2] * band[_R1] >> 15)
-    band[_SZ], band[_R1], band[_S] = zeros, rebuilt, _within(zeros + poles, -32768, 32767)
+        nudge = 128 if (band[D + k] < 0) == (difference < 0) else -128
+        band[B + k] = (band[B + k] * 255 >> 8) + (nudge if difference else 0)
+        band[D + k] = band[D + k - 1] if k else 2 * difference
+        zeros += band[B + k] * band[D + k] >> 15
+    rebuilt = _within(2 * (band[S] + difference), -32768, 32767)
+    poles = (band[A1] * rebuilt >> 15) + (band[A2] * band[R1] >> 15)
+    band[SZ], band[R1], band[S] = zeros, rebuilt, _within(zeros + poles, -32768, 32767)
 
 
 @inner
-def _scale(logarithm: int, shift: int) -> int:
-    return _POWERS[logarithm >> 6 & 31] << (logarithm >> 11) >> shift << 2
+def _rescale(band: np.ndarray, logarithm: int, which: int) -> None:
+    """The limit of LOGSCL and then SCALEL, or their twins for the high band."""
+    band[LOG_SCALE] = logarithm = _within(logarithm, 0, _MOST_LOG_SCALES[which])
+    band[SCALE] = _POWERS[logarithm >> 6 & 31] << (logarithm >> 11) >> _SHIFTS[which] << 2
 
 
 @inner
-def _rescale(band: np.ndarray, growth: int, most: int, shift: int) -> None:
-    """LOGSCL and SCALEL, or their twins for the high band."""
-    band[LOG_SCALE] = _within((band[LOG_SCALE] * 127 >> 7) + growth, 0, most)
-    band[_SCALE] = _scale(band[LOG_SCALE], shift)
-
-
-@inner
-def _adapt(state: np.ndarray, code: int) -> None:
+def adapt(state: np.ndarray, code: int | np.int64) -> None:
     low, high, coarse = state[LOW], state[HIGH], code >> 2 & 15
-    _predict(low, low[_SCALE] * _FOUR_BITS[coarse] >> 15)
-    _rescale(low, _LOW_GROWTH[coarse], 18432, _SHIFTS[LOW])
-    _predict(high, high[_SCALE] * _TWO_BITS[code >> 6] >> 15)
-    _rescale(high, _HIGH_GROWTH[code >> 6], 22528, _SHIFTS[HIGH])
+    _predict(low, low[SCALE] * FOUR_BITS[coarse] >> 15)
+    _rescale(low, (low[LOG_SCALE] * 127 >> 7) + LOW_GROWTH[coarse], LOW)
+    _predict(high, high[SCALE] * TWO_BITS[code >> 6] >> 15)
+    _rescale(high, (high[LOG_SCALE] * 127 >> 7) + HIGH_GROWTH[code >> 6], HIGH)
+
+
+@kernel
+def set_adapted(state: Ints2, adapted: Ints2) -> None:
+    """Give the bands these scales, poles and zeros, within the limits that keep them stable."""
+    for which in range(FILTER):
+        band = state[which]
+        for field in range(B, ADAPTED):
+            band[field] = _within(adapted[which, field], -32768, 32767)
+        band[A2] = _within(adapted[which, A2], -12288, 12288)
+        band[A1] = _within(adapted[which, A1], band[A2] - 15360, 15360 - band[A2])
+        _rescale(band, adapted[which, LOG_SCALE], which)
 
 
 @inner
@@ -106,16 +114,21 @@ def _filter(line: np.ndarray, first: int, second: int) -> tuple[int, int]:
 
 
 @kernel
-def decode(state: Ints2, codes: Ints) -> Ints:
-    out, low, high = np.empty(2 * len(codes), np.int64), state[LOW], state[HIGH]
+def decode(state: Ints2, codes: bytes) -> Doubles2:
+    out, low, high = np.empty((2 * len(codes), 1)), state[LOW], state[HIGH]
     for k in range(len(codes)):
-        code = codes[k]
-        bass = _within(low[_S] + (low[_SCALE] * _SIX_BITS[code & 63] >> 15), -16384, 16383)
-        treble = _within(high[_S] + (high[_SCALE] * _TWO_BITS[code >> 6] >> 15), -16384, 16383)
-        _adapt(state, code)
+        code = np.int64(codes[k])
+        bass = _within(low[S] + (low[SCALE] * SIX_BITS[code & 63] >> 15), -16384, 16383)
+        treble = _within(high[S] + (high[SCALE] * TWO_BITS[code >> 6] >> 15), -16384, 16383)
+        adapt(state, code)
         odd, even = _filter(state[FILTER], bass + treble, bass - treble)
-        out[2 * k] = _within(odd >> 11, -32768, 32767)
-        out[2 * k + 1] = _within(even >> 11, -32768, 32767)
+        out[2 * k, 0] = _within(odd >> 11, -32768, 32767) / 32768
+        out[2 * k + 1, 0] = _within(even >> 11, -32768, 32767) / 32768
+        for which in range(0 if k % _CODES_A_MEAN else FILTER):
+            for field in range(ADAPTED):
+                now = state[which, field]
+                state[QUICK_MEAN + which, field] += now - state[QUICK_MEAN + which, field] >> 3
+                state[SLOW_MEAN + which, field] += now - state[SLOW_MEAN + which, field] >> 5
     return out
 
 
@@ -129,58 +142,25 @@ def _nearest_code(error: int, scale: int) -> int:
 
 
 @inner
-def _steering_code(error: int, low: np.ndarray, aim: np.ndarray, pull: float) -> int:
-    """The low band's code that best trades its own error against the predictor's way to `aim`."""
-    trial, best, least = low.copy(), 0, np.inf
-    for code in range(4, 64):
-        miss = (error - (low[_SCALE] * _SIX_BITS[code] >> 15)) / low[_SCALE]
-        if code % 4 == 0:  # only the top four bits move the predictor
-            for field in range(_TAPS):
-                trial[field] = low[field]
-            _predict(trial, low[_SCALE] * _FOUR_BITS[code >> 2] >> 15)
-        cost = miss * miss
-        for field in _WEIGHTS:
-            cost += pull * (trial[field] - aim[field]) ** 2
-        if cost < least:
-            best, least = code, cost
-    return best
+def errors(state: np.ndarray, first: float, second: float) -> tuple[int, int]:
+    """Take two samples into the encoder's filter bank, and return each prediction's error."""
+    odd, even = _filter(state[FILTER], _whole(first), _whole(second))
+    low, high = (odd + even >> 14) - state[LOW, S], (odd - even >> 14) - state[HIGH, S]
+    return _within(low, -32768, 32767), _within(high, -32768, 32767)
+
+
+@inner
+def _whole(sample: float) -> int:
+    return int(min(max(np.rint(32768 * sample), -32768), 32767))
 
 
 @kernel
-def encode(state: Ints2, values: Ints, aim: Ints2, pull: float) -> Octets:
-    """With a `pull` of 0 this is the standard's encoder. More leads the state towards `aim`."""
-    out, low, high = np.empty(len(values) // 2, np.uint8), state[LOW], state[HIGH]
+def encode(state: Ints2, audio: Doubles) -> Octets:
+    out = np.empty(len(audio) // 2, np.uint8)
     for k in range(len(out)):
-        odd, even = _filter(state[FILTER], values[2 * k], values[2 * k + 1])
-        error = _within((odd + even >> 14) - low[_S], -32768, 32767)
-        if pull:
-            code = _steering_code(error, low, aim[LOW], pull)
-        else:
-            code = _nearest_code(error, low[_SCALE])
-        error = _within((odd - even >> 14) - high[_S], -32768, 32767)
-        is_small = (error if error >= 0 else -error - 1) < _HIGH_THRESHOLD * high[_SCALE] >> 12
-        code |= (2 * int(error >= 0) + int(is_small)) << 6
-        _adapt(state, code)
+        low, high = errors(state, audio[2 * k], audio[2 * k + 1])
+        is_small = (high if high >= 0 else -high - 1) < _HIGH_THRESHOLD * state[HIGH, SCALE] >> 12
+        code = _nearest_code(low, state[LOW, SCALE]) | (2 * int(high >= 0) + int(is_small)) << 6
+        adapt(state, code)
         out[k] = code
     return out
-
-
-@kernel
-def mean_adaptation(state: Ints2, codes: Ints) -> Doubles2:
-    """The mean of `state` while `codes` move it on."""
-    total = np.zeros((3, _TAPS))
-    for code in codes:
-        _adapt(state, code)
-        for band in range(FILTER):
-            for field in range(_D):
-                total[band, field] += state[band, field] / len(codes)
-    return total
-
-
-def adapted_like(state: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """A copy of `state` with the scales and the predictors of `other`."""
-    mixed = state.copy()
-    mixed[:FILTER, _ADAPTED] = other[:FILTER, _ADAPTED]
-    for band in (LOW, HIGH):
-        mixed[band, _SCALE] = _scale(mixed[band, LOG_SCALE], _SHIFTS[band])
-    return mixed

@@ -41,6 +41,7 @@ class Ctl(IntEnum):
     DTX = 4016
     CHANNELS = 4022
     LOOKAHEAD = 4027
+    PITCH = 4033
     MODE = 11002  # not in the public headers, but in every release
 
 
@@ -121,6 +122,12 @@ class Decoder:
         decode, size = self._library.api.opus_decode_float, len(payload or b"")
         status = decode(self._state, payload, size, out.ctypes.data, samples, repeated)
         return out[: self._library.checked(status)]
+
+    def period(self) -> int:
+        """The pitch period at the end of the last frame, in ticks of 48 kHz; 0 if it had none."""
+        found, library = c_int(), self._library
+        library.checked(library.api.opus_decoder_ctl(self._state, Ctl.PITCH, ctypes.byref(found)))
+        return found.value
 
     def copy(self) -> Self:
         """The state is flat, as opus.h promises."""

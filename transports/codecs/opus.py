@@ -74,6 +74,9 @@ class Opus(StatefulCodec):
         padding = next(length for length in lengths if length >= len(audio)) - len(audio)
         return self._encoder.encode(np.pad(audio, ((0, padding), (0, 0))) if padding else audio)
 
+    def period(self) -> int:
+        return self._decoder.period()
+
     def copy(self) -> Self:
         twin = type(self)(self.format)
         twin._decoder, twin.latest = self._decoder.copy(), self.latest

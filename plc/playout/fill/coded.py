@@ -43,7 +43,10 @@ class CodedFiller(Filler):
         return "fec" if self.codec.repeated_samples(after.payload or b"") else None
 
     def stand_ins(self, sizes: Sequence[int], later: Later, hurry: bool = False) -> list[bytes]:
-        return self._mender.mend(sizes, _unbroken(later), repeated=False, hurry=hurry)
+        mending = self._mender.mend(
+            sizes, _unbroken(later), repeated=False, hurry=hurry, ours=False
+        )
+        return mending.payloads if mending else []
 
     def pass_over(self, samples: int, after: Message) -> None:
         repeated = min(self.codec.repeated_samples(after.payload), samples) if after.payload else 0
@@ -119,12 +122,20 @@ class CodedFiller(Filler):
             self._made_ahead.add(self._made(np.zeros((size, self._channels)), True))
 
     def _mend(self, sizes: list[int], later: Sequence[bytes], repeated: bool, hurry: bool) -> bool:
-        payloads = self._mender.mend(sizes, later, repeated, hurry)
-        for payload in payloads:
-            self._made_ahead.add(self._decoded(payload, True))
-        self._mended += bool(payloads) and not hurry
-        self._hurried += bool(payloads) and hurry
-        return bool(payloads)
+        if (mending := self._mender.mend(sizes, later, repeated, hurry, ours=True)) is None:
+            return False
+        blocks = [self._decoded(payload, True) for payload in mending.payloads]
+        _, fill, adopted = mending
+        if adopted:
+            self._mender.method.adopt(self.codec, adopted)
+        for block in blocks:
+            if adopted:  # the fill itself is then played, without the noise of steering
+                own, fill = fill[: block.samples], fill[block.samples :]
+                block = self._last = Block(len(own), block.payload, self.codec, True, own)
+            self._made_ahead.add(block)
+        self._mended += not hurry
+        self._hurried += hurry
+        return True
 
     def _decoded(self, payload: bytes, concealed: bool) -> Block:
         audio = self.codec.decode(payload)

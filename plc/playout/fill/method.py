@@ -1,8 +1,8 @@
 """What mending needs to know about a codec."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Generic, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,24 +12,29 @@ from transports.packet import AudioFormat
 C = TypeVar("C", bound=StatefulCodec)
 
 
+class Hole(NamedTuple, Generic[C]):
+    """The lost packets that are to be made now, and what came before them."""
+
+    sizes: Sequence[int]
+    like: bytes  # a neighbour, whose mode they share
+    decoder: C
+    past: np.ndarray  # what it gave last
+    last_true: C  # the decoder before any earlier packets of this loss were made
+    lost_samples: int  # from there to the hole's end
+
+
 class Method(ABC, Generic[C]):
-    """The way to mend one codec's holes. It has no state, and changes none of a decoder's.
+    """The way to mend one codec's holes. It has no state, and changes none of a `Hole`'s.
 
     Its lengths count samples at 16 kHz, which is where both codecs are mended.
     """
 
     delay_samples: int  # from the encoder's input to the decoder's output
     spoilt_samples: int  # after a hole, however well that was filled
-    future_gain = 1.0  # makes up for what the audio after a guessed hole lacks in level
-    guesses = 1  # at a hole before its fill; each costs about as much as the fill
 
     @abstractmethod
     def is_doubtful(self, decoder: C, payload: bytes) -> bool:
         """Whether an encoder would hardly write this, as the next payload, for loud audio."""
-
-    def rings(self, decoder: C) -> bool:
-        """Whether it will ring after a wrong guess. Followed back into a hole, that would swell."""
-        return False
 
     @abstractmethod
     def format_for(
@@ -37,32 +42,25 @@ class Method(ABC, Generic[C]):
     ) -> AudioFormat | None:
         """In what to fill a hole between these; None where the decoder is better left alone."""
 
+    @abstractmethod
     def after_hole(
-        self,
-        decoder: C,
-        past: np.ndarray,
-        guess: np.ndarray,
-        sizes: Sequence[int],
-        following: bytes,
-    ) -> C:
-        """A copy in the likeliest state for `following`, given a `guess` at the hole before it."""
-        twin = decoder.copy()
-        for payload in self.stand_ins(decoder, past, guess, sizes, following):
-            twin.decode(payload)
-        return twin
+        self, hole: Hole[C], later: Sequence[bytes], guess: Callable[[int], np.ndarray]
+    ) -> tuple[C, float]:
+        """A decoder in the best state for the `later` payloads, and the gain that its audio needs.
+
+        `guess` carries the past on by so many samples, at the cost of a fill.
+        """
 
     @abstractmethod
-    def stand_ins(
-        self,
-        decoder: C,
-        past: np.ndarray,
-        audio: np.ndarray,
-        sizes: Sequence[int],
-        like: bytes,
-        aim: C | None = None,
-    ) -> list[bytes]:
-        """Payloads of these `sizes`, from which `decoder` would make `audio`.
+    def stand_ins(self, hole: Hole[C], audio: np.ndarray, aim: C | None) -> list[bytes]:
+        """Payloads that decode to `audio`, which runs `delay_samples` beyond the hole.
 
-        `past` is what it gave last, and `audio` runs `delay_samples` beyond the payloads. `like`
-        is a neighbour whose mode they share, and `aim` has the state that they should lead to.
+        `aim` has the state that they should lead to.
         """
+
+    def turn_down(self, aim: C, gain: float) -> None:
+        """Change `aim` so that it plays less loud, if a quieter stand-in alone does not do that."""
+
+    def adopt(self, decoder: C, aim: C) -> bool:
+        """Give a decoder of our own what stand-ins only lead towards, if its state can be set."""
+        return False
