@@ -17,7 +17,7 @@ def speech(seconds, codec="pcmu"):
     return {"alice": audio, "bob": audio[::-1]}
 
 
-def test_the_pages_recipe_carries_a_repaired_call_in_each_codec(tmp_path):
+def the_pages_recipe_carries_a_repaired_call_in_each_codec(tmp_path):
     def call(codec):  # a phone that conceals nothing leaves out what it does not get
         return sip_call.call(tmp_path / codec, speech(4, codec), codec=codec, conceals=False)
 
@@ -52,7 +52,7 @@ def hold_and_glare(folder, seconds, options):
         return setup.finish() | {"statuses": setup.wire.statuses}
 
 
-def test_debians_own_configuration_carries_a_call_from_behind_nat_through_hold_and_491(tmp_path):
+def debians_own_configuration_carries_a_call_from_behind_nat_through_hold_and_491(tmp_path):
     options = {"flow": hold_and_glare, "stock": True, "words": ["--delete-delay", 3]}
     result = sip_call.call(tmp_path, speech(9), **options)
     marks, (first, second) = result["marks"], result["call"]
@@ -61,3 +61,11 @@ def test_debians_own_configuration_carries_a_call_from_behind_nat_through_hold_a
     assert first["call_id"] == second["call_id"] and second["packets_repaired"] > 10
     assert sip_call.worst_missing(result, marks["answered"] + 0.2, marks["held"] - 0.1) < 0.02
     assert sip_call.worst_missing(result, marks["refused"], marks["ended"] - 0.1) < 0.02
+
+
+def test_kamailio_and_two_baresip_phones_call_through_it(tmp_path):
+    checks = [
+        the_pages_recipe_carries_a_repaired_call_in_each_codec,
+        debians_own_configuration_carries_a_call_from_behind_nat_through_hold_and_491,
+    ]
+    live.side_by_side(lambda check: check(tmp_path), checks)

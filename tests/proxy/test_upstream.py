@@ -303,19 +303,6 @@ def run_flows(folder):
         return failures, metrics, proxy.events("call"), proxy.events("summary")[0]
 
 
-def test_calls_are_taken_or_left_alone_and_go_on_working(tmp_path):
-    need_program("rtpengine"), need_module("pylibsrtp"), need_libopus()
-    failures, metrics, records, summary = live.isolated(run_flows, tmp_path)
-    assert not failures, "\n".join(failures)
-    assert summary["left_alone"].pop("command", 0) <= 4  # those that were sent `unblock media`
-    assert summary["left_alone"] == {"keys": 1, "video": 1, "recording": 1}
-    assert (
-        'plc_left_alone_total{reason="keys"} 1\n' in metrics and "failed" not in summary["dropped"]
-    )
-    assert len(records) == 13 and all(each["packets_repaired"] for each in records)
-    assert {each["ended_by"] for each in records} == {"delete", "signalling", "stop"}
-
-
 def stopped_killed_and_starved(folder):
     def start():
         return live.start_plc(folder, "--repair-above", 0, upstream=True)
@@ -388,10 +375,19 @@ def walled_off(folder):
         assert [each["ended_by"] for each in proxy.events("call")] == ["delete", "unreachable"]
 
 
-def test_no_call_is_the_worse_for_our_trouble(tmp_path):
-    need_program("rtpengine"), need_program("nft"), need_module("pylibsrtp")
-    flows = [stopped_killed_and_starved, walled_off]
-    live.side_by_side(lambda flow: live.isolated(flow, tmp_path / flow.__name__), flows)
+def test_calls_are_taken_or_left_alone_and_none_is_the_worse_for_our_trouble(tmp_path):
+    need_program("rtpengine"), need_program("nft"), need_module("pylibsrtp"), need_libopus()
+    jobs = [run_flows, stopped_killed_and_starved, walled_off]
+    results = live.side_by_side(lambda job: live.isolated(job, tmp_path / job.__name__), jobs)
+    failures, metrics, records, summary = results[0]
+    assert not failures, "\n".join(failures)
+    assert summary["left_alone"].pop("command", 0) <= 4  # those that were sent `unblock media`
+    assert summary["left_alone"] == {"keys": 1, "video": 1, "recording": 1}
+    assert (
+        'plc_left_alone_total{reason="keys"} 1\n' in metrics and "failed" not in summary["dropped"]
+    )
+    assert len(records) == 13 and all(each["packets_repaired"] for each in records)
+    assert {each["ended_by"] for each in records} == {"delete", "signalling", "stop"}
 
 
 def counts_of(arrivals_s, every_s=0.1, in_kernel=False):
