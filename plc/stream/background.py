@@ -23,13 +23,13 @@ class Background:
         """Look through the ring's `newest` (channels, samples)."""
         _observe(newest, ring.lost, ring.end, self._quietest, self._powers)
 
-    def at_scale(self, scale: float) -> tuple[np.ndarray, float]:
-        """That frame, and the loudest one's mean square over all channels, at that scale."""
+    def at_scale(self, scale: float) -> tuple[np.ndarray, float, float]:
+        """That frame, its gain at that scale, and the loudest frame's mean square there."""
         power, loudest, _ = self._powers.tolist()
         frame = self._quietest.shape[1]
         wanted = min(power, _MOST_POWER * loudest, self._quietest.size * scale**2)
         gain = (wanted / power) ** 0.5 / scale if power else 0.0
-        return self._quietest * gain, loudest / frame / scale**2
+        return self._quietest, gain, loudest / frame / scale**2
 
 
 @kernel

@@ -72,7 +72,8 @@ class Engine:
         self._ring = self.history.ring
         self._nothing = np.zeros((0, channels))
         self.plan: Plan | None = None  # None outside a gap
-        self.latest: tuple[Plan, int] | None = None  # the last plan, and how far it was played
+        self._opening: Plan | None = None  # the latest gap's first plan
+        self.latest: tuple[Plan, Plan, int] | None = None  # its last and first, and its end
         self._gap_start = 0
         self._heard = 0.0  # the peak of the audio that was received before this gap
         self._fitted: Posterior | None = None  # of the latest fit of the model
@@ -129,8 +130,8 @@ class Engine:
             pieces.append(self._play(until - ring.end))
 
         self._concealed += count
-        assert self.plan
-        self.latest = self.plan, stop
+        assert self.plan and self._opening
+        self.latest = self.plan, self._opening, stop
         if self.plan.kind is Kind.HURRIED:
             self._fallback_fills += 1
         else:
@@ -234,6 +235,7 @@ class Engine:
             fade = round(_SWITCH_S * self._rate)
             self._leave(self.plan, min(fade, plan.end - now) if plan.end else fade)
             self._ring.write(start, plan.audio(start, now - start), lost=True)
+        self._opening = self._opening if self.plan else plan
         self.plan = plan
 
     def _play(self, count: int) -> np.ndarray:

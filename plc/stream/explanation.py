@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from plc.model import ar, bridge
-from plc.stream.context import GapContext
 from plc.stream.plan import Plan, ReadyPlan
 from plc.stream.posterior import Posterior
 
@@ -35,8 +34,10 @@ class Explanation:
     variances: np.ndarray
 
 
-def explain(plan: Plan, stop: int, as_given: Callable[[np.ndarray], np.ndarray]) -> Explanation:
-    """The plan was played up to the position `stop`."""
+def explain(
+    plan: Plan, opening: Plan, stop: int, as_given: Callable[[np.ndarray], np.ndarray]
+) -> Explanation:
+    """`plan` was played up to the position `stop`, in a gap whose first plan was `opening`."""
     context = plan.context
     count = context.gap or min(stop - context.position, round(_LONGEST_S * context.rate))
 
@@ -49,8 +50,11 @@ def explain(plan: Plan, stop: int, as_given: Callable[[np.ndarray], np.ndarray])
     else:
         assert plan.guess
         guess = restored(plan.guess.afresh().up_to(count))
-    last = plan.estimates[-1] if plan.estimates else _plain(context)
-    deviations = [_deviation(a, last, count) for a in last.predictors]
+    last = _last_of(plan)
+    # The rest of a long gap follows a fill, so its doubt goes back to the last received audio.
+    source = _last_of(opening) if context.lost_before else last
+    lost = min(context.lost_before, round(_LONGEST_S * context.rate))
+    deviations = [_deviation(a, source, lost, count, last.conditioned) for a in source.predictors]
     share = (np.arange(count)[:, None] + 0.5) / count  # as the fill passes from one to the other
     std = (1 - share) * deviations[0] + share * deviations[-1]
     V = last.V if last.V is not None else np.abs(np.fft.rfft(last.predictors, 512)) ** -2.0
@@ -60,30 +64,34 @@ def explain(plan: Plan, stop: int, as_given: Callable[[np.ndarray], np.ndarray])
         guess=guess,
         iterations=iterations,
         mean=iterations[-1] if iterations else guess,
-        std=as_given(context.scale * std),
+        std=as_given(source.context.scale * std),
         variances=variances / (variances.mean() or 1),
     )
 
 
-def _plain(context: GapContext) -> Posterior:
-    a = ar.burg(context.past[:, -8 * _PLAIN_ORDER :], _PLAIN_ORDER)
-    return Posterior(context, a.astype(np.float32)[None], _PLAIN_ORDER)
+def _last_of(plan: Plan) -> Posterior:
+    if plan.estimates:
+        return plan.estimates[-1]
+    a = ar.burg(plan.context.past[:, -8 * _PLAIN_ORDER :], _PLAIN_ORDER)
+    return Posterior(plan.context, a.astype(np.float32)[None], _PLAIN_ORDER)
 
 
-def _deviation(a: np.ndarray, posterior: Posterior, count: int) -> np.ndarray:
-    """(samples, channels): the root of diag(S[g, g] - S[g, f] inv(S[f, f]) S[f, g]).
+def _deviation(a: np.ndarray, source: Posterior, lost: int, count: int, known: int) -> np.ndarray:
+    """(count, channels): the root of diag(S[g, g] - S[g, f] inv(S[f, f]) S[f, g]).
 
-    S is the covariance of the gap g and the future f, given the past.
+    S is the covariance of the gap g and the `known` future f, given a past `lost` samples before.
     """
-    known = posterior.conditioned
-    psi = bridge.impulse_response(a, count + known)
-    levels = [bridge.usual_innovation(a, psi, past[None]) for past in posterior.past]
-    exact = psi.astype(np.float64)
-    variance = np.cumsum(exact[:count] ** 2)
+    single = bridge.impulse_response(a, lost + count + known)
+    levels = [bridge.usual_innovation(a, single, past[None]) for past in source.past]
+    psi = single.astype(np.float64)
+    variance = np.cumsum(psi**2)[lost : lost + count]
     if known:
-        row, S = np.zeros(len(psi)), np.empty((len(psi), known))
-        for t in range(len(psi)):  # S[t, s] = S[t-1, s-1] + psi[t] psi[s]
-            row = np.concatenate([[0], row[:-1]]) + exact[t] * exact
-            S[t] = row[count:]
-        variance -= np.sum(S[:count].T * np.linalg.solve(S[count:], S[:count].T), axis=0)
+        # S[t, t + lag] = S[t - 1, t - 1 + lag] + psi[t] psi[t + lag]
+        by_lag = np.correlate(psi[:-1], psi[:lost]) if lost else np.zeros(count + known)
+        S = np.zeros((count + known, known))  # the future's columns, from the diagonal on
+        for t in range(count + known):
+            by_lag[: len(S) - t] += psi[lost + t] * psi[lost + t :]
+            S[t, max(t - count, 0) :] = by_lag[max(count - t, 0) : len(S) - t]
+        cross, future = S[:count].T, S[count:] + np.triu(S[count:], 1).T
+        variance -= np.sum(cross * np.linalg.solve(future, cross), axis=0)
     return np.sqrt(variance.clip(0))[:, None] * levels

@@ -15,7 +15,7 @@ from plc.stream.steadiness import Steadiness
 _RING_S = 0.5  # a context's past, before the longest gap that is repaired and the wait for it
 _MOST_REMEMBERED = 2**22  # samples over all channels: 16 MB
 _CATCH_UP_FRAMES = 2  # the most that are learnt at once; speech has moved on from older ones
-_LESSON_DELAY = 1 / 6  # of a hop, so that one packet seldom pays for both a lesson and a look
+_REST_S = 0.004  # between two pieces of work, so that a short packet pays for one at most
 
 
 class History:
@@ -47,6 +47,7 @@ class History:
         """The main model and any others that serve such a gap, brought up to date."""
         if kind is not Kind.HURRIED:
             self._catch_up()
+            self._update()
         # With no future, averaging only blurs speech.
         averaged = kind is Kind.BRIDGED or (kind is Kind.BLIND and self.steadiness.steady)
         return self._models if averaged else self._models[:1]
@@ -55,6 +56,7 @@ class History:
         """Those of the main model. A copy does the learning, so that looking changes no fill."""
         model = copy.copy(self._models[0])
         model.learn(self.ring, self._first_unlearnt(self.profile))
+        model.update()
         return model.factors()
 
     def _choose_models(self) -> None:
@@ -67,9 +69,9 @@ class History:
 
     def _first_unlearnt(self, profile: Profile) -> int:
         """Where the next frame that is worth learning ends."""
-        hop, delay = profile.hop, int(_LESSON_DELAY * profile.hop)
+        hop = profile.hop
         reach = min(_CATCH_UP_FRAMES * hop, round(_RING_S * self._rate) - profile.frame)
-        return (max(self._learnt_to, self.ring.end - reach) - delay) // hop * hop + hop + delay
+        return max(self._learnt_to, self.ring.end - reach) // hop * hop + hop
 
     def _catch_up(self) -> None:
         for model in self._models:
@@ -77,13 +79,23 @@ class History:
                 model.learn(self.ring, stop)
         self._learnt_to = self.ring.end
 
+    def _update(self) -> None:
+        for model in self._models:
+            model.update()
+
     def _work(self) -> None:
-        if self.ring.end >= self._next_look:
+        """One thing that is due: a look, a new frame, or the update after it."""
+        now, soon = self.ring.end, self.ring.end + round(_REST_S * self._rate)
+        if now >= self._next_look:
             self._look()
-        self._next_work = self._next_look
-        if self.steadiness.steady:
+        elif now >= self._first_unlearnt(self.profile):
             self._catch_up()
-            self._next_work = min(self._next_look, self._first_unlearnt(self.profile))
+            self._next_work = soon
+            return
+        else:
+            self._update()
+        due = self._first_unlearnt(self.profile) if self.steadiness.steady else self._next_look
+        self._next_work = max(min(due, self._next_look), soon)
 
     def _look(self) -> None:
         ring, steadiness = self.ring, self.steadiness

@@ -68,16 +68,17 @@ class SlidingModel:
         shapes = (FRAMES, pools), (COMPONENTS, pools), (FRAMES, COMPONENTS)
         P, W, H = (np.zeros(shape, f32) for shape in shapes)
         self._factors = Factors(P, W, H, np.zeros(FRAMES), np.zeros(FRAMES, np.int64))
-        self._learnt = 0
+        self._learnt = self._fitted = 0  # frames in all, and at the last update of W and H
         self._dictionary: Dictionary | None = None
 
     def __copy__(self) -> "SlidingModel":
         twin = SlidingModel(self.profile)
         twin._factors, twin._learnt = Factors(*(x.copy() for x in self._factors)), self._learnt
+        twin._fitted = self._fitted
         return twin
 
     def learn(self, ring: rings.Ring, first_stop: int) -> None:
-        """Slide on by the frames that end there and at each later hop, and update W and H once."""
+        """Slide on by the frames that end there and at each later hop."""
         profile, factors, before = self.profile, self._factors, self._learnt
         stops = (first_stop, ring.end + 1, profile.hop)
         self._learnt = _learn(ring.audio, ring.lost, stops, self._analysis, factors, before)
@@ -85,6 +86,12 @@ class SlidingModel:
             size = (COMPONENTS, profile.memory // profile.hop, factors.P.shape[1])
             self._dictionary = self._dictionary or Dictionary(*size)
             self._dictionary.add(factors.P[frame % FRAMES], factors.stops[frame % FRAMES])
+
+    def update(self) -> None:
+        """One multiplicative update of W and H, if there are new frames."""
+        if self._fitted < self._learnt:
+            self._fitted = self._learnt
+            _update(self._factors, self._analysis.weights, self._learnt)
 
     def powers(self, x: np.ndarray, reaches: tuple[int, int]) -> np.ndarray:
         """P (frames, bins) of x's one or two frames that end so far past its first."""
@@ -184,7 +191,7 @@ def _learn(
 ) -> int:
     """Each frame takes the place of the oldest, unless it is silent. Returns the new count."""
     P, W, H, levels, ends = factors
-    frame, before = len(analysis.window), learnt
+    frame = len(analysis.window)
     for stop in range(stops[0], stops[1], stops[2]):
         if rings.lost_share(lost, stop, frame) > MOST_LOST:
             continue
@@ -200,9 +207,12 @@ def _learn(
             if learnt == 1 or k == (slot if learnt <= COMPONENTS else turn):
                 _restart_atom(P[:learnt], W[k], H, slot)
         H[slot] = _even_activation(p, W)
-    if learnt > before:
-        nmf.update(P[:learnt], W, H[:learnt], analysis.weights, SPECTRUM_FLOOR, 1, 0)
     return learnt
+
+
+@kernel
+def _update(factors: Factors, weights: Floats, learnt: int) -> None:
+    nmf.update(factors.P[:learnt], factors.W, factors.H[:learnt], weights, SPECTRUM_FLOOR, 1, 0)
 
 
 @kernel

@@ -100,3 +100,13 @@ def test_scattered_loss_and_silence_are_explained_too():
         seen = concealer.explain()
         assert (seen.position, seen.mean.shape) == (3199, (1,))
         assert np.isfinite([*seen.std, *seen.variances]).all()
+
+
+def test_the_band_stays_open_at_the_end_of_a_gap_too_long_to_bridge():
+    audio, concealer = noise(RATE, 4), plc.Concealer(RATE)
+    concealer.process(audio[:START])
+    concealer.fill(RATE, audio[START + RATE :][:PACKET])
+    seen = concealer.explain()
+    assert seen.position > START
+    assert np.median(seen.std) == pytest.approx(audio.std(), rel=0.35)
+    assert seen.std[-1] < 0.6 * seen.std[0]

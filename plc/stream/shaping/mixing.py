@@ -22,6 +22,7 @@ class Sides(NamedTuple):
     future: Floats2
     windows_ahead: Floats2
     pause: Floats2  # one frame of the stream's background
+    pause_gain: float
     period: int  # of the voice before the gap
     position: int
     gap: int  # 0 if its end is not in sight
@@ -49,6 +50,7 @@ def surveyed(sides: Sides, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
         _windowed(sides.pause[channel], bands.look_windows[0], frames[_PAUSE])
         _windowed(past[channel, -size - sides.period :], bands.look_windows[0], frames[_APERIODIC])
         for t in range(size):
+            frames[_PAUSE, t] *= f32(sides.pause_gain)
             frames[_APERIODIC, t] -= frames[0, t]
         for look in range(looks - _AHEAD):
             for t in range(held):

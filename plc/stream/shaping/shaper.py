@@ -52,9 +52,16 @@ class Shaper:
         frame, ahead, packet = len(bands.window), context.future.shape[1], _PACKET_S * context.rate
         period = round(guess.period or _USUAL_PERIOD_S * context.rate)
         windows = windows_ahead(frame, min(ahead, frame))
-        pause, loudest = history.background.at_scale(context.scale)
+        pause, gain, loudest = history.background.at_scale(context.scale)
         sides = Sides(
-            context.past, context.future, windows, pause, period, context.position, context.gap
+            context.past,
+            context.future,
+            windows,
+            pause,
+            gain,
+            period,
+            context.position,
+            context.gap,
         )
         facts = (
             2 * history.steadiness.value,
