@@ -80,6 +80,7 @@ COMMANDS["proxy"] = (
     "--max-calls= --expire= --longest-gap-ms= --quality= --stats= --metrics= --quiet "
     "--status-every="
 )
+COMMANDS["proxy"] += " --upstream= --repair-above= --state= --delete-delay= --deadline-ms="
 COMMANDS["gst-env"] = ""
 COMMANDS["demo"] += " --web --port="
 REQUIRED = {"send": {"--to"}, "relay": {"--from", "--to"}}
@@ -317,3 +318,17 @@ def test_the_released_element():
     names = "lookahead-ms stats samples concealed-samples concealment-events"
     names += " model-fills fallback-fills"
     assert not absent(names, re.findall(r"[\w-]+", said))
+
+
+def test_the_proxys_reasons_and_its_journal(monkeypatch, tmp_path):
+    from plc.proxy.upstream.journal import Journal
+
+    with rig.Rig(monkeypatch, *rig.CONTROL) as proxy:
+        totals = proxy.calls.report()["totals"]
+    reasons = ("codec", "encryption", "length", "timestamps", "fec", "time")
+    assert not absent(" ".join(f"unrepaired_{each}" for each in reasons), totals)
+    assert not absent("packets_overdue packets_inserted", totals)
+    assert plc.Repairer().stats.unrepaired == {}
+    saved = b"d7:versioni1e7:call-id1:c4:tagsl1:x1:ye11:negotiationlde0:de0:ee"
+    (tmp_path / "a.call").write_bytes(saved)
+    assert [entry["tags"] for entry in Journal(tmp_path).entries()] == [["x", "y"]]
