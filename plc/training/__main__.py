@@ -66,8 +66,8 @@ def main(words: list[str] | None = None) -> None:
     which = parser.add_mutually_exclusive_group()
     which.add_argument("--detector", action="store_true", help="fit the dropout detector")
     which.add_argument("--g722", action="store_true", help="fit the inference of G.722's state")
-    parser.add_argument("--streams", type=int, default=1500, help="excerpts, for each network")
-    parser.add_argument("--steps", type=int, default=3000, help="of gradient descent, for each")
+    parser.add_argument("--streams", type=int, default=2000, help="excerpts, for each network")
+    parser.add_argument("--steps", type=int, default=6000, help="of gradient descent, for each")
     parser.add_argument("--out", type=Path, default=perceptron.SHIPPED)
     if parser.parse_args(words).detector:
         parser.set_defaults(streams=700, steps=60_000, out=evidence.WEIGHTS)
