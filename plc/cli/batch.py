@@ -11,6 +11,7 @@ from plc.cli.progress import Progress
 from plc.errors import InputError
 from plc.service import signals, terminal
 from transports.errors import TransportError
+from transports.files.audio import find_audio, refuse_overwrite
 from transports.files.layouts import TraceFile, find_trace
 
 
@@ -32,8 +33,6 @@ Work = Callable[[Job, Callable[[float], None]], Outcome]
 
 def plan(source: Path, output: Path | None, traces: Path | None) -> list[Job]:
     """A job for `source`, or for each audio file below it. With no `output`, none is written."""
-    from transports.files.audio import find_audio, refuse_overwrite
-
     if not source.is_dir():
         target = output / source.name if output and output.is_dir() else output or source
         return [Job(source, target, find_trace(source, source.parent, traces))]

@@ -7,32 +7,20 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+from plc.capture import table
+from plc.capture.spool import Spool
+from plc.capture.survey import PASSES, Survey, listing
 from plc.cli import network
 from plc.cli.progress import Progress
 from plc.errors import InputError
 from plc.service import terminal
 from plc.service.signals import terminate_as_interrupt
-
-EXAMPLE = """plc calls customer.pcap
-  plc calls customer.pcapng.gz --json calls.json --out calls/"""
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("capture", metavar="CAPTURE", help="a pcap or pcapng file, which may be gzipped")
-    add("--json", metavar="FILE", help="write the calls and their counters as JSON")
-    add("--out", type=Path, metavar="DIR", help="write a repaired WAV a call, and index.html")
-    network.add_payload_options(parser.add_argument_group("where the capture has no SDP"))
+from transports.files.atomic import check_writable, write_text
+from transports.files.paths import check_readable
+from transports.signalling.sdp import named_payloads
 
 
 def run(args: argparse.Namespace) -> int:
-    from plc.capture import table
-    from plc.capture.spool import Spool
-    from plc.capture.survey import PASSES, Survey, listing
-    from transports.files.atomic import check_writable, write_text
-    from transports.files.paths import check_readable
-    from transports.signalling.sdp import named_payloads
-
     check_readable(Path(args.capture))
     named, name = named_payloads(args.payload_type, args.sdp), Path(args.capture).name
     failures, out = 0, args.out

@@ -6,76 +6,26 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 from plc.cli import batch, workers
-from plc.cli.options import add_packet_options
+from plc.cli.inpaint_gaps import choose_gaps, clock, count
 from plc.errors import InputError
-from plc.offline.methods import (
-    DEFAULT_ZEROS_MS,
-    LIKELY_MEANT_MS,
-    MAX_GAP_S,
-    MAX_RATE_HZ,
-    OPTIONS,
-    check_gaps,
-)
+from plc.offline.gaps import Gap, ranges
+from plc.offline.methods import MAX_GAP_S, MAX_RATE_HZ, check_gaps
+from plc.offline.recording import repaired
+from transports.files.atomic import check_writable
+from transports.files.audio import AudioReader, AudioWriter, check_readable, refuse_overwrite
+from transports.files.gaps import label, write_labels
 
-if TYPE_CHECKING:
-    import numpy as np
-
-    from plc.offline.gaps import Gap
-    from transports.files.audio import AudioReader, AudioWriter
-
-EXAMPLE = "plc inpaint damaged.wav mended.wav --detect --labels found.txt"
 _MAX_PAD_MS = 100.0
 _PLAIN_SUBTYPES = ("PCM_", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _SEARCH_SHARE = 0.2  # of the progress bar
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("input", metavar="IN", type=Path, help="the damaged recording, or a folder of them")
-    output = add("output", metavar="OUT", type=Path, help="the file or folder to write")
-    output.required = False  # with nargs="?", argparse would refuse an OUT that follows an option
-    source = parser.add_mutually_exclusive_group()
-    source.add_argument(
-        "--detect",
-        action="store_true",
-        help="find the dropouts: silent, held or repeated, also after dither or a codec",
-    )
-    source.add_argument(
-        "--gaps",
-        metavar="FILE",
-        type=Path,
-        help="a loss trace, Audacity labels, or a CSV of start and end times in seconds, or a "
-        f"folder of such files; a gap may last up to {MAX_GAP_S:g} s",
-    )
-    source.add_argument("--zeros", action="store_true", help="take runs of digital zero as gaps")
-    for flag, meaning in {
-        "--min-zeros-ms": f"the shortest run that --zeros takes (default: {DEFAULT_ZEROS_MS:g})",
-        "--max-gap-ms": f"the longest gap that is taken (default: {LIKELY_MEANT_MS:g} for "
-        f"--detect, {1000 * MAX_GAP_S:g} for --zeros)",
-        "--pad-ms": "also fill this much on each side of every gap (default: 0)",
-    }.items():
-        add(flag, metavar="N", type=float, help=meaning)
-    add("--exact", action="store_true", help="fill --gaps as listed, whatever lies beside them")
-    add("--labels", metavar="FILE", type=Path, help="write the gaps as Audacity labels")
-    add("--dry-run", action="store_true", help="list the gaps, and write no audio")
-    add(
-        "--method",
-        choices=OPTIONS,
-        default="auto",
-        metavar="NAME",
-        help=f"{', '.join(OPTIONS)} (default: auto)",
-    )
-    add_packet_options(parser)
-    workers.add_jobs_option(parser, "work on a folder")
-
-
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
-    from transports.files.audio import check_readable
-
     if args.gaps and not args.gaps.is_dir():
         check_readable(args.gaps)
     jobs = batch.plan(args.input, args.output, args.gaps)
@@ -115,16 +65,16 @@ def _lossless(target: Path) -> Path:
 
 
 def _check_folder(args: argparse.Namespace, jobs: list[batch.Job]) -> None:
-    for path, count in Counter(job.target for job in jobs).items():
-        if count > 1:
-            raise InputError(f"{count} recordings would share the output {path}; rename them")
+    for path, sharers in Counter(job.target for job in jobs).items():
+        if sharers > 1:
+            raise InputError(f"{sharers} recordings would share the output {path}; rename them")
     if args.labels is None:
         return
     if args.labels.exists() and not args.labels.is_dir():
         raise InputError(f"{args.input} is a folder, but {args.labels} is a file; give a folder")
-    for path, count in Counter(_labels_path(args, job) for job in jobs).items():
-        if count > 1:
-            raise InputError(f"{count} recordings would share the labels {path}; rename them")
+    for path, sharers in Counter(_labels_path(args, job) for job in jobs).items():
+        if sharers > 1:
+            raise InputError(f"{sharers} recordings would share the labels {path}; rename them")
 
 
 def _labels_path(args: argparse.Namespace, job: batch.Job) -> Path:
@@ -136,12 +86,6 @@ def _labels_path(args: argparse.Namespace, job: batch.Job) -> Path:
 def _inpaint(
     args: argparse.Namespace, job: batch.Job, advance: Callable[[float], None]
 ) -> batch.Outcome:
-    from plc.cli.inpaint_gaps import choose_gaps
-    from plc.offline.gaps import ranges
-    from plc.offline.recording import repaired
-    from transports.files.audio import AudioReader, AudioWriter
-    from transports.files.gaps import write_labels
-
     labels = args.labels and _labels_path(args, job)
     _check_outputs(args, job, labels)
     with AudioReader(job.source) as reader, ExitStack() as stack:
@@ -157,7 +101,7 @@ def _inpaint(
             )
         share = 1 if args.dry_run else _SEARCH_SHARE
 
-        def search(samples: int) -> "np.ndarray":
+        def search(samples: int) -> np.ndarray:
             block = reader.read(samples)
             advance(share * len(block) / reader.samples)
             return block
@@ -178,9 +122,6 @@ def _inpaint(
 
 
 def _check_outputs(args: argparse.Namespace, job: batch.Job, labels: Path | None) -> None:
-    from transports.files.atomic import check_writable
-    from transports.files.audio import refuse_overwrite
-
     for source in [job.source, *([job.trace.path] if args.gaps and job.trace else [])]:
         for target in filter(None, (labels, None if args.dry_run else job.target)):
             refuse_overwrite(source, target)
@@ -193,7 +134,7 @@ def _check_outputs(args: argparse.Namespace, job: batch.Job, labels: Path | None
     check_writable(labels)
 
 
-def _check_exact(reader: "AudioReader", writer: "AudioWriter") -> None:
+def _check_exact(reader: AudioReader, writer: AudioWriter) -> None:
     """Refuse an output that would change the samples outside the gaps."""
     kept = len({reader.subtype, writer.subtype} - {"PCM_U8", "PCM_S8"}) == 0
     kept |= reader.subtype == writer.subtype or not reader.subtype.startswith(_PLAIN_SUBTYPES)
@@ -204,11 +145,7 @@ def _check_exact(reader: "AudioReader", writer: "AudioWriter") -> None:
         )
 
 
-def _report(verb: str, gaps: list["Gap"], rate: int) -> str:
-    from plc.cli.inpaint_gaps import clock, count
-    from plc.offline.gaps import ranges
-    from transports.files.gaps import label
-
+def _report(verb: str, gaps: list[Gap], rate: int) -> str:
     lost_s = sum(stop - start for start, stop in ranges(gaps)) / rate
     lines = [f"{verb} {count(len(gaps), 'gap')}, {lost_s:.3f} s in all"]
     for start, stop, channel, kind in gaps:
