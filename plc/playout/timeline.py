@@ -62,6 +62,8 @@ class Timeline:
 
         `foreign_hz` is the clock of audio that could not be read, and is only counted.
         """
+        if self._goes_on_steadily(message):  # as nearly all do
+            return [self.place_run(message, (message.arrival_s,))]
         samples, stats = message.samples, self._stats
         if message.lost is not True and not message.recovered:
             stats.packets_received += bool(samples) or not message.is_marker
@@ -98,6 +100,21 @@ class Timeline:
         """The samples between two messages, by their timestamps."""
         ticks = wrapped_difference(after.timestamp, before.timestamp, 32)
         return round(ticks / self.reception.clock.ratio) - before.samples
+
+    def _goes_on_steadily(self, message: Message) -> bool:
+        """Whether `message` is plain audio, just like the newest, and follows it exactly."""
+        newest, reception, samples = self._newest, self.reception, message.samples
+        return (
+            newest is not None
+            and newest.sequence == reception.top
+            and message.sequence % 2**16 == reception.following
+            and (message.timestamp - newest.message.timestamp) % 2**32 == samples
+            and samples == newest.message.samples
+            and message.payload is not None
+            and message.lost is False
+            and not (message.recovered or message.concealed or message.starts)
+            and reception.is_steady(samples)
+        )
 
     def _enter(self, message: Message, sequence: int) -> Entry:
         newest, samples, position, slip = self._newest, message.samples, 0, 0
