@@ -11,8 +11,8 @@ from plc.cli.progress import Progress
 from plc.errors import InputError
 from plc.service import signals, terminal
 from transports.errors import TransportError
-from transports.files.audio import find_audio, refuse_overwrite
 from transports.files.layouts import TraceFile, find_trace
+from transports.files.paths import find_audio, refuse_overwrite
 
 
 class Job(NamedTuple):

@@ -19,7 +19,7 @@ from plc.evaluate.table import format_report
 from plc.model.samples import MAX_RATE_HZ, MIN_RATE_HZ, whole_number
 from plc.service import signals, terminal
 from transports.files.atomic import check_writable, write_text
-from transports.files.audio import refuse_overwrite
+from transports.files.paths import refuse_overwrite
 
 
 def run(args: argparse.Namespace) -> int:

@@ -11,9 +11,11 @@ from plc.errors import InputError
 from plc.service import terminal
 from plc.stream.concealer import MAX_LOOKAHEAD_MS, Concealer
 from plc.stream.settings import Settings
-from transports.files.audio import AudioReader, AudioWriter, check_readable, refuse_overwrite
 from transports.files.layouts import lossy_folder
+from transports.files.paths import check_readable, refuse_overwrite
+from transports.files.reader import AudioReader
 from transports.files.traces import fit_trace, read_trace
+from transports.files.writer import AudioWriter
 
 _NO_TRACE = "plc conceal: found no trace, so packets of digital zero count as lost; see --trace"
 _BLOCK_SAMPLES = 32_768

@@ -25,7 +25,8 @@ from plc.relay.io.audio_input import MICROPHONE_FORMAT
 from plc.service import signals, terminal
 from transports.device import Microphone, Speaker, find_device
 from transports.files.atomic import check_writable
-from transports.files.audio import AudioReader, refuse_overwrite
+from transports.files.paths import refuse_overwrite
+from transports.files.reader import AudioReader
 from transports.files.traces import read_trace
 from transports.impair import Network, loss_flags
 

@@ -16,8 +16,10 @@ from plc.offline.gaps import Gap, ranges
 from plc.offline.methods import MAX_GAP_S, MAX_RATE_HZ, check_gaps
 from plc.offline.recording import repaired
 from transports.files.atomic import check_writable
-from transports.files.audio import AudioReader, AudioWriter, check_readable, refuse_overwrite
 from transports.files.gaps import label, write_labels
+from transports.files.paths import check_readable, refuse_overwrite
+from transports.files.reader import AudioReader
+from transports.files.writer import AudioWriter
 
 _MAX_PAD_MS = 100.0
 _PLAIN_SUBTYPES = ("PCM_", "FLOAT", "DOUBLE", "ULAW", "ALAW")

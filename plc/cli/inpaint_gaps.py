@@ -11,8 +11,8 @@ from plc.offline.detect.clipping import Clipping
 from plc.offline.gaps import Gap, joined, ranges, shared
 from plc.offline.methods import DEFAULT_ZEROS_MS, LIKELY_MEANT_MS, MAX_GAP_S, check_gaps
 from plc.offline.recording import Read, zero_runs
-from transports.files.audio import AudioReader
 from transports.files.gaps import read_gaps
+from transports.files.reader import AudioReader
 
 _PLACES_NAMED = 5
 Chosen = tuple[list[Gap], list[str]]

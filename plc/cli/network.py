@@ -105,7 +105,7 @@ def keys(args: argparse.Namespace, listening: list[bool]) -> "Keys | None":
 
 
 def refuse_to_overwrite(inputs: list[str | None], outputs: list[str | None]) -> None:
-    from transports.files.audio import refuse_overwrite
+    from transports.files.paths import refuse_overwrite
 
     for output in filter(None, outputs):
         for source in filter(None, inputs):

@@ -18,7 +18,7 @@ from plc.evaluate import metrics
 from plc.evaluate.case import Case
 from plc.model.frames import runs
 from transports.files.atomic import write_text
-from transports.files.audio import AudioWriter
+from transports.files.writer import AudioWriter
 
 PAGE = "demo.html"
 AUDIO_FILES = {"clean": "clean.wav", "silence": "lossy.wav", "streamed": "concealed.wav"}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from plc.errors import InputError
-from transports.files.audio import AudioReader
+from transports.files.reader import AudioReader
 
 
 class Source(NamedTuple):

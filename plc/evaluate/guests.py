@@ -15,7 +15,7 @@ from plc.errors import InputError
 from plc.evaluate.case import Case, Trial, Unsupported, resample
 from plc.evaluate.corpus import MAX_CLIP_S, read_clip
 from transports.errors import TransportError
-from transports.files.audio import FORMATS
+from transports.files.formats import FORMATS
 
 
 def load_guest(name: str) -> Callable[[Case], Trial]:

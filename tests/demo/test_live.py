@@ -11,7 +11,7 @@ from plc.demo.keyboard import key_presses
 from plc.demo.simulation import Conditions, Simulation
 from plc.demo.sources import Excerpt, looped_file
 from tests.evaluate.cases import vowel
-from transports.files.audio import AudioReader
+from transports.files.reader import AudioReader
 
 CLEAN = vowel(packets=100).clean
 

@@ -8,7 +8,9 @@ import soundfile
 from tests.support import need_program
 from transports.errors import TransportError
 from transports.files import writer as writers
-from transports.files.audio import AudioReader, AudioWriter, refuse_overwrite
+from transports.files.paths import refuse_overwrite
+from transports.files.reader import AudioReader
+from transports.files.writer import AudioWriter
 
 NOISE = np.random.default_rng(0).uniform(-1, 1, (20_000, 2))
 

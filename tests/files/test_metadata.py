@@ -13,7 +13,8 @@ from plc.cli.main import main
 from tests.support import need_program
 from transports.errors import TransportError
 from transports.files import metadata
-from transports.files.audio import AudioReader, AudioWriter
+from transports.files.reader import AudioReader
+from transports.files.writer import AudioWriter
 
 RATE = 48_000
 BEXT = (

@@ -34,7 +34,7 @@ from tests.relay.rig import (
 from tests.support import PLC, ROOT, need
 from transports.codecs import pcm
 from transports.errors import TransportError
-from transports.files.audio import AudioWriter
+from transports.files.writer import AudioWriter
 from transports.rtp import header
 
 pytestmark = pytest.mark.usefixtures("scratch")

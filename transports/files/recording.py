@@ -11,7 +11,7 @@ import numpy as np
 
 from transports.errors import TransportError
 from transports.files.atomic import write_failure
-from transports.files.audio import AudioWriter
+from transports.files.writer import AudioWriter
 
 PARTIAL = "partial-"
 # The header is brought up to date after this much audio, which is what a crash may cost.

@@ -11,7 +11,7 @@ from transports.codecs import open_codec
 from transports.codecs.codec import Codec
 from transports.device import Microphone, find_device
 from transports.endpoint import Endpoint
-from transports.files.audio import AudioReader
+from transports.files.reader import AudioReader
 from transports.packet import AudioFormat, Message
 from transports.pipe import Unpacker, read_stdin
 

@@ -20,7 +20,8 @@ from transports.codecs import open_codec
 from transports.device import find_device
 from transports.endpoint import Endpoint
 from transports.files.atomic import write_text
-from transports.files.audio import AudioWriter, refuse_overwrite
+from transports.files.paths import refuse_overwrite
+from transports.files.writer import AudioWriter
 from transports.packet import Address, AudioFormat
 from transports.pipe import PipeWriter
 from transports.rtp.messages import Packetizer
