@@ -80,6 +80,13 @@ class RelayConfig:
         recorded = self.source.kind != "capture" and (sink.kind == "file" or self.virtual)
         return not (recorded or self.unpaced)
 
+    def codec_for(self, sink: Endpoint) -> str | None:
+        """`codec`, unless `sink` takes bare samples or the codec is meant for another sink."""
+        is_raw = sink.kind in ("pipe", "speaker") or (sink.kind == "zeromq" and self.raw_out)
+        rtp_sinks = [each for each in self.sinks if each.kind in ("rtp", "reply")]
+        is_for_rtp = self.codec in ("g722", "opus") and rtp_sinks
+        return None if is_raw or (is_for_rtp and sink not in rtp_sinks) else self.codec
+
     def wait_s(self, patient: bool) -> float:
         """How long a sink that is not paced waits for a missing packet."""
         named = (self.limits.delay_ms, self.limits.max_delay_ms) != (None, None)

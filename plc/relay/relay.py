@@ -9,7 +9,7 @@ from plc.playout.warm_up import warm_up_service
 from plc.relay.calls.scheduler import Scheduler
 from plc.relay.calls.workers import Pool
 from plc.relay.config import RelayConfig
-from plc.relay.io.output import Output
+from plc.relay.io.output import open_output
 from plc.relay.io.sources import open_source
 from plc.relay.loops import Live, Replay
 from plc.service.ledger import Ledger, Record, is_large_share
@@ -38,7 +38,9 @@ class Relay(Service):
         self._calls: Scheduler | Pool
         with ExitStack() as stack:
             self._source = source = open_source(config, stack, notify)
-            self._outputs = [Output(config, to, stack, notify, source.link) for to in config.sinks]
+            self._outputs = [
+                open_output(config, to, stack, notify, source.link) for to in config.sinks
+            ]
             for output in self._outputs:
                 output.announce_early()
             if config.workers > 1:

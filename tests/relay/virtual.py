@@ -4,7 +4,7 @@ import itertools
 from contextlib import ExitStack
 
 from plc.relay.calls.scheduler import Scheduler
-from plc.relay.io.output import Output
+from plc.relay.io.output import open_output
 from tests.relay.rig import chord, config
 from transports.codecs import pcm
 from transports.rtp import header
@@ -41,7 +41,7 @@ class Bench:
             self.addresses.append(address)
 
         with ExitStack() as stack:
-            output = Output(settings, settings.sinks[0], stack, self.notices.append)
+            output = open_output(settings, settings.sinks[0], stack, self.notices.append)
         output._send_datagram = keep
         make_sink = (lambda: sink) if sink else output.sink
         self.calls = Scheduler(settings, [make_sink], self.ended.append, self.notices.append)

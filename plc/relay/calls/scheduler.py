@@ -8,17 +8,37 @@ from contextlib import suppress
 from functools import partial
 
 from plc.errors import InputError
-from plc.relay.calls.admission import Refusals, call_key
 from plc.relay.calls.call import Clock, RelayedCall
 from plc.relay.config import RelayConfig
 from plc.relay.io.sinks import Sink
-from plc.service.ledger import Record
+from plc.service.ledger import Record, stream_title
+from plc.service.notices import Notices
 from transports.errors import TransportError
 from transports.packet import Message
 
 # A call, and the number of the `--to` that this copy of it goes to.
 _Key = tuple[int, int]
 _EXPECTED = (TransportError, InputError, OSError)
+
+
+def call_key(message: Message) -> int:
+    return message.stream_id if message.origin is None else message.origin.call
+
+
+class Refusals:
+    """Counts the packets of calls past `--max-streams`, and says so once a call."""
+
+    def __init__(self, most: int, dropped: Counter[str], notify: Callable[[str], None]) -> None:
+        self._most, self._dropped, self._notices = most, dropped, Notices(notify)
+
+    def add(self, message: Message) -> None:
+        self._dropped["over_capacity"] += 1
+        self._notices.tell(
+            call_key(message),
+            f"{stream_title(message)} is refused, as {self._most} calls are running; "
+            "give a higher --max-streams",
+            message.arrival_s,
+        )
 
 
 class Scheduler:

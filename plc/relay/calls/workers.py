@@ -23,11 +23,10 @@ import zmq
 from plc.errors import InputError
 from plc.playout.selector import STRAGGLERS_S
 from plc.playout.warm_up import warm_up_service
-from plc.relay.calls.admission import Refusals, call_key
 from plc.relay.calls.call import Clock
-from plc.relay.calls.scheduler import Scheduler
+from plc.relay.calls.scheduler import Refusals, Scheduler, call_key
 from plc.relay.config import RelayConfig
-from plc.relay.io.output import Output
+from plc.relay.io.output import open_output
 from plc.service import signals
 from plc.service.ledger import Record
 from transports.errors import TransportError
@@ -238,7 +237,9 @@ def _work(
     try:
         with ExitStack() as stack:
             inbox = stack.enter_context(stack.enter_context(zmq.Context()).socket(zmq.PULL))
-            outputs = [Output(config, to, stack, notices.append, reply_link) for to in config.sinks]
+            outputs = [
+                open_output(config, to, stack, notices.append, reply_link) for to in config.sinks
+            ]
             calls = Scheduler(config, [each.sink for each in outputs], ended.append, notices.append)
             stack.callback(calls.close)
             dropped = lambda: sum((each.dropped for each in outputs), calls.dropped())  # noqa: E731

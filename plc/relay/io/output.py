@@ -41,64 +41,28 @@ class _Rehearsal(Exception):
 
 
 class Output:
-    """`dropped` counts what could not be sent. `reply_link` is the socket that RTP came in on."""
+    """What every kind of `--to` does. `dropped` counts what could not be sent."""
 
-    def __init__(
-        self,
-        config: RelayConfig,
-        to: Endpoint,
-        stack: ExitStack,
-        notify: Callable[[str], None],
-        reply_link: socket.socket | None = None,
-    ) -> None:
+    def __init__(self, config: RelayConfig, to: Endpoint, notify: Callable[[str], None]) -> None:
         self._config, self._to, self._notify = config, to, notify
         self.url = to.text
         self.dropped: Counter[str] = Counter()
         self.stopped: Callable[[], bool] = lambda: False
-        self._publisher: Publisher | None = None
-        self._pipe: PipeWriter | None = None
-        self._link, self._address = reply_link, None
-        self._announced: AudioFormat | None = None
-        self._packetizer = Packetizer(with_defaults(config.payloads))
-        self._raw = to.kind == "pipe" or (to.kind == "zeromq" and config.raw_out is not None)
-        self._told_of_drops = False
-        self._codec = None if self._raw or to.kind == "speaker" else config.codec
-        is_rtp = [sink.kind in ("rtp", "reply") for sink in (to, *config.sinks)]
-        if self._codec in ("g722", "opus") and any(is_rtp) and not is_rtp[0]:
-            self._codec = None  # it is meant for another --to
+        self._codec = config.codec_for(to)
         # Refuses a codec that cannot be.
         open_codec(outgoing_format(self._converted(_TELEPHONE), to, self._codec))
         if config.rate_out:  # now, and not while the first call waits
             import_module("samplerate")
-        match to.kind:
-            case "zeromq":
-                publisher = Publisher(to, listen=config.sink_listens, keys=config.keys)
-                self._publisher, self.url = stack.enter_context(publisher), publisher.url
-                publisher.notify, self.dropped = notify, publisher.dropped
-            case "rtp":
-                link, self._address = udp.dial(to)
-                self._link = stack.enter_context(link)
-            case "speaker":
-                find_device("output", config.device)
-            case "pipe" if os.isatty(sys.stdout.fileno()):
-                raise InputError("--to - writes raw PCM; pipe it into a program or a file")
-            case "pipe":
-                self._pipe = PipeWriter()
-                stack.callback(self._close_pipe, self._pipe)
-            case "file":
-                self._check_file()
+
+    def open(self, stack: ExitStack, reply_link: socket.socket | None) -> None:
+        """Fail now, and not when the first call comes. `reply_link` is where RTP came in."""
+        raise NotImplementedError
 
     def announce_early(self) -> None:
         """Write the SDP before any packet has come, if the options already settle the format."""
-        config = self._config
-        known = [config.raw_in, *(kind.format for kind in config.payloads.values())]
-        known.append(_TELEPHONE if self._codec in ("pcmu", "pcma", "g722", "opus") else None)
-        if self._address and (form := next(filter(None, known), None)):
-            self._announce(outgoing_format(self._converted(form), self._to, self._codec))
 
     def wait_for_subscriber(self) -> None:
-        if self._publisher is not None:
-            self._publisher.wait_for_subscriber(None, _SUBSCRIBER_WAIT_S, self.stopped)
+        pass
 
     def sink(self) -> Sink:
         """A new call's own sink."""
@@ -114,41 +78,44 @@ class Output:
         return converted(given, self._config.rate_out, self._config.channels_out, self._codec)
 
     def _plain_sink(self) -> Sink:
-        config, to = self._config, self._to
-        send = self._send_to_pipe if self._publisher is None else self._publisher.send
-        if self._raw:
-            return RawSink(send, config.raw_out or "s16le", self.dropped, self._notify)
-        match to.kind:
-            case "zeromq":
-                return ZeroMqSink(to, self._codec, send)
-            case "speaker":
-                return SpeakerSink(config.device, self.dropped)
-            case "file":
-                return FileSink(to.text, self._codec, self._notify)
-        return RtpSink(to, self._codec, self._packetizer, self._send_datagram, self._announce)
+        raise NotImplementedError
 
-    def _send_to_pipe(self, data: bytes) -> None:
-        assert self._pipe is not None
+
+class _ZeroMq(Output):
+    def open(self, stack: ExitStack, reply_link: socket.socket | None) -> None:
+        publisher = Publisher(self._to, listen=self._config.sink_listens, keys=self._config.keys)
+        self._publisher, self.url = stack.enter_context(publisher), publisher.url
+        publisher.notify, self.dropped = self._notify, publisher.dropped
+
+    def wait_for_subscriber(self) -> None:
+        self._publisher.wait_for_subscriber(None, _SUBSCRIBER_WAIT_S, self.stopped)
+
+    def _plain_sink(self) -> Sink:
+        if encoding := self._config.raw_out:
+            return RawSink(self._publisher.send, encoding, self.dropped, self._notify)
+        return ZeroMqSink(self._to, self._codec, self._publisher.send)
+
+
+class _Rtp(Output):
+    """To one address, or with none back to each caller."""
+
+    def open(self, stack: ExitStack, reply_link: socket.socket | None) -> None:
+        self._link, self._address = reply_link, None
+        self._announced: AudioFormat | None = None
+        self._packetizer = Packetizer(with_defaults(self._config.payloads))
+        if self._to.kind == "rtp":
+            link, self._address = udp.dial(self._to)
+            self._link = stack.enter_context(link)
+
+    def announce_early(self) -> None:
         config = self._config
-        most_bytes = _PACED_PIPE_BYTES if config.is_paced(self._to) else _UNPACED_PIPE_BYTES
-        if config.virtual:  # the source can wait, so nothing need be dropped
-            most_bytes = _PACED_PIPE_BYTES
-            if not self._told_of_drops:
-                self._pipe.wait(most_bytes, self.stopped)
-        if not self._pipe.send(data, most_bytes):
-            self._drop_for_pipe(1)
+        known = [config.raw_in, *(kind.format for kind in config.payloads.values())]
+        known.append(_TELEPHONE if self._codec in ("pcmu", "pcma", "g722", "opus") else None)
+        if self._address and (form := next(filter(None, known), None)):
+            self._announce(outgoing_format(self._converted(form), self._to, self._codec))
 
-    def _close_pipe(self, pipe: PipeWriter) -> None:
-        # A listener who has stopped reading is not waited for, but any other reader is.
-        hasty = self._config.is_paced(self._to) and not self._config.virtual
-        pipe.wait(0, lambda: hasty or self.stopped())
-        self._drop_for_pipe(pipe.close())
-
-    def _drop_for_pipe(self, blocks: int) -> None:
-        self.dropped["unsent"] += blocks
-        if blocks and not self._told_of_drops:
-            self._told_of_drops = True
-            self._notify("audio is dropped, as the program on our pipe has stopped reading it")
+    def _plain_sink(self) -> Sink:
+        return RtpSink(self._to, self._codec, self._packetizer, self._send_datagram, self._announce)
 
     def _send_datagram(self, data: bytes, caller: Address | None) -> None:
         address = self._address or caller
@@ -164,8 +131,50 @@ class Output:
             self._announced = form
             write_text(config.sdp_out, write_sdp(*self._address, self._packetizer.offer(form)))
 
-    def _check_file(self) -> None:
-        """Fail now, and not when the first call comes."""
+
+class _Pipe(Output):
+    def open(self, stack: ExitStack, reply_link: socket.socket | None) -> None:
+        if os.isatty(sys.stdout.fileno()):
+            raise InputError("--to - writes raw PCM; pipe it into a program or a file")
+        self._pipe, self._told_of_drops = PipeWriter(), False
+        stack.callback(self._close)
+
+    def _plain_sink(self) -> Sink:
+        return RawSink(self._send, self._config.raw_out or "s16le", self.dropped, self._notify)
+
+    def _send(self, data: bytes) -> None:
+        config = self._config
+        most_bytes = _PACED_PIPE_BYTES if config.is_paced(self._to) else _UNPACED_PIPE_BYTES
+        if config.virtual:  # the source can wait, so nothing need be dropped
+            most_bytes = _PACED_PIPE_BYTES
+            if not self._told_of_drops:
+                self._pipe.wait(most_bytes, self.stopped)
+        if not self._pipe.send(data, most_bytes):
+            self._drop(1)
+
+    def _close(self) -> None:
+        # A listener who has stopped reading is not waited for, but any other reader is.
+        hasty = self._config.is_paced(self._to) and not self._config.virtual
+        self._pipe.wait(0, lambda: hasty or self.stopped())
+        self._drop(self._pipe.close())
+
+    def _drop(self, blocks: int) -> None:
+        self.dropped["unsent"] += blocks
+        if blocks and not self._told_of_drops:
+            self._told_of_drops = True
+            self._notify("audio is dropped, as the program on our pipe has stopped reading it")
+
+
+class _Speaker(Output):
+    def open(self, stack: ExitStack, reply_link: socket.socket | None) -> None:
+        find_device("output", self._config.device)
+
+    def _plain_sink(self) -> Sink:
+        return SpeakerSink(self._config.device, self.dropped)
+
+
+class _File(Output):
+    def open(self, stack: ExitStack, reply_link: socket.socket | None) -> None:
         name = self._to.text
         refuse_overwrite(self._config.source.text, name)
         if STREAM_FIELD in os.path.dirname(name):
@@ -173,3 +182,20 @@ class Output:
         if not os.path.exists(name) or os.path.isfile(name) or os.path.isdir(name):
             with suppress(_Rehearsal), AudioWriter(name, 48_000, 1):
                 raise _Rehearsal
+
+    def _plain_sink(self) -> Sink:
+        return FileSink(self._to.text, self._codec, self._notify)
+
+
+def open_output(
+    config: RelayConfig,
+    to: Endpoint,
+    stack: ExitStack,
+    notify: Callable[[str], None],
+    reply_link: socket.socket | None = None,
+) -> Output:
+    """The output that `to` names. `stack` closes it."""
+    kinds = {"zeromq": _ZeroMq, "pipe": _Pipe, "speaker": _Speaker, "file": _File}
+    output = kinds.get(to.kind, _Rtp)(config, to, notify)
+    output.open(stack, reply_link)
+    return output
