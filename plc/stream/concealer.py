@@ -80,6 +80,9 @@ class Concealer:
         if whole and not self._latency:
             out = self._engine.receive(audio)
             return block.copy() if out is audio else self._as_given(out, len(block))
+        if whole and not self._unsure and len(self._waiting) == len(audio) == self._latency:
+            audio, self._waiting = self._waiting, audio  # the usual case: one packet behind
+            return arrays.from_float(self._engine.receive(audio), block.dtype, block.ndim)
         self._waiting = np.concatenate([self._waiting, audio]) if self._latency else audio
         if not whole:
             self._unsure = len(self._waiting)

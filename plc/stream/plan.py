@@ -16,6 +16,7 @@ from plc.stream.shaping.shaper import Shaper
 _FADE_FROM_S, _SILENT_FROM_S = 0.25, 0.85  # of a long loss
 # How long a draw holds, and then how fast it decays. Longer keeps the level, and drones when wrong.
 _DRAW_HOLD_S, _DRAW_LIFE_S = 0.12, 0.25
+_PERIODS_SHARE = 0.6  # of speech that is not shaped, whose posterior alone is too quiet
 _UNSHAPED_LIFE_S = 0.15  # with nothing to shape it, a held tone must die away by itself
 
 
@@ -96,6 +97,8 @@ class ModelPlan(Plan):
         if self.shaper:
             return self.shaper.shape(*self.up_to(self.shaper.reach(stop)), start, stop)
         fill = self._posterior(stop)[:, start:stop]
+        if method.mixes_in_periods and self.guess:
+            fill = fill + _PERIODS_SHARE * (self.guess.unmixed(stop)[:, start:stop] - fill)
         if context.gap or method.is_short:
             return fill
         times_s = np.arange(start, stop, dtype=np.float32) / context.rate

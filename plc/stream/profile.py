@@ -55,6 +55,7 @@ class Method(NamedTuple):
     mixes_guesses: bool = True
     is_short: bool = False
     shaped: bool = False
+    mixes_in_periods: bool = False  # into the fill, in the shaping's place
     draws: bool = False
 
     def frames_reach(self, gap: int) -> int:
@@ -116,6 +117,7 @@ class Profile:
             pitch_s=timing.pitch_ms / 1000 if settings.first_guess else 0.0,
             mixes_guesses=timing.mixes_guesses or not bridged,
             shaped=settings.blend and timing.shaped,
+            mixes_in_periods=settings.blend and not timing.shaped and timing.pitch_ms > 0,
             draws=draws,
         )
 

@@ -43,12 +43,12 @@ CHANGING = Timing(
     peak=0.5,
     hop_ms=40,
     order_ms=12,
-    early_order_ms=10,
+    early_order_ms=8,
     blind_order_ms=20,
     guess_ms=16,
     bridge_guess_ms=8,
     guess_context=2.5,
-    conditioned_ms=10,
+    conditioned_ms=8,
     early_conditioned_ms=2.5,
     lead_ms=10,
     wary=True,
@@ -84,13 +84,29 @@ STEADY = Timing(
 Changes = dict[str, Any]
 _NARROWBAND_HZ = 8000
 _NARROWBAND: Changes = {"conditioned_ms": 5}  # of speech, which there gains nothing from more
-# For low quality, by steadiness.
+# For low quality, by steadiness. Speech then takes most of its pitch from the first guess.
 _LOW_SHORT: Changes = {"short_order": 256, "short_guess_order": 32, "short_lead_ms": 10}
 _LOW: dict[bool, Changes] = {
-    False: {"hop_ms": 160, "anchors": 1, "order_ms": 8, "blind_order_ms": 8, "guess_ms": 4}
-    | {"conditioned_ms": 3, "shaped": False},
-    True: {"frame_ms": 85, "hop_ms": 192, "order_ms": 16, "blind_order_ms": 16, "lead_ms": 25}
-    | {"guess_ms": 8, "bridge_guess_ms": 8, "conditioned_ms": 6},
+    False: {
+        "frame_ms": 28,
+        "hop_ms": 240,
+        "order_ms": 4,
+        "blind_order_ms": 8,
+        "guess_ms": 4,
+        "conditioned_ms": 2,
+        "anchors": 1,
+        "shaped": False,
+    },
+    True: {
+        "frame_ms": 85,
+        "hop_ms": 192,
+        "order_ms": 16,
+        "blind_order_ms": 16,
+        "guess_ms": 8,
+        "bridge_guess_ms": 8,
+        "conditioned_ms": 6,
+        "lead_ms": 25,
+    },
 }
 # For high quality, likewise. More iterations gain nothing, but other spans err in other ways.
 _FINE: Changes = {"order_ms": 20, "early_order_ms": 20, "early_conditioned_ms": 5}

@@ -9,7 +9,7 @@ import soundfile
 from plc.cli.main import main
 from tests.capture import tap
 from tests.capture.tap import ALICE, BOB, CAROL, calls, rtp, sdp, setup, voice
-from tests.demo.test_page import browser, visit  # noqa: F401 (fixtures)
+from tests.demo.conftest import browser, visit  # noqa: F401 (fixtures)
 
 TEXT = "<img src=x onerror=alert(1)>\"'</script>{{calls}}&amp;#?%41"
 BOX = """shape => {
