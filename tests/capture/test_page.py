@@ -30,7 +30,7 @@ def test_the_page_shows_loss_and_jitter_in_time_and_plays(visit):  # noqa: F811
     packets += rtp([bytes(20)] * 50, CAROL, (BOB[0], 7000), 1, kind=18)
     packets += rtp(payloads, (CAROL[0], 6002), (BOB[0], 7002), 2) + setup(f"2{TEXT}", "", "")
     calls(tap.write(packets, path="<b>{{count}}.pcap"), "--out", "out")
-    page = visit(Path("out/index.html").resolve())
+    page = visit(Path("out/index.html").resolve(), with_folder=True)
 
     assert page.title() == "Calls in <b>{{count}}.pcap"
     assert page.locator("#call-1 h2").text_content() == f"Call 1 {TEXT}"
@@ -60,7 +60,7 @@ def test_the_page_shows_loss_and_jitter_in_time_and_plays(visit):  # noqa: F811
 
 def opened(visit, packets, width=1200):  # noqa: F811
     calls(tap.write(packets), "--out", "out")
-    return visit(Path("out/index.html").resolve(), width)
+    return visit(Path("out/index.html").resolve(), width, with_folder=True)
 
 
 def started_s(page):

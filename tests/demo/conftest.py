@@ -40,9 +40,10 @@ def visit(browser):
     """Opens a file or an address. A script error fails the test, as does a request elsewhere."""
     contexts, faults = [], []
 
-    def open_page(place, width=1200, first_script=""):
+    def open_page(place, width=1200, first_script="", with_folder=False):
         is_file = not isinstance(place, str)
         url = place.as_uri() if is_file else place
+        own = (f"{place.parent.as_uri()}/" if with_folder else url, "data:", "blob:")
         contexts.append(browser.new_context(offline=is_file))
         page = contexts[-1].new_page()
         page.set_default_timeout(60_000)
@@ -56,7 +57,7 @@ def visit(browser):
 
         page.on("pageerror", lambda error: faults.append(error))
         page.on("console", on_console)
-        page.on("request", lambda r: r.url.startswith((url, "data:", "blob:")) or faults.append(r))
+        page.on("request", lambda r: r.url.startswith(own) or faults.append(r))
         page.goto(url)
         return page
 
