@@ -264,4 +264,5 @@ def test_the_page_says_when_the_command_has_ended(visit, folder):
         process.send_signal(signal.SIGTERM)
         assert process.wait(60) == 0 and process.stderr.read() == ""
     page.wait_for_selector("#notice:has-text('The lab has stopped')")
+    page.evaluate("stream.pause(), stream.play(0), stream.close()")  # as late replies may
     assert page.is_disabled("#play") and not page.evaluate("stream.playing")

@@ -103,17 +103,23 @@ class Stream {
   }
 
   play(version) {
+    if (this.closed) return;
     this.mixer ??= new Mixer(this.rate, versions.length, version);
-    this.mixer.context.resume();
+    this.mixer.context.resume().catch((error) => {
+      if (!this.closed) throw error; // closing rejects a start that is under way
+    });
     this.playing = true;
   }
 
   pause() {
-    this.mixer?.context.suspend();
+    // A request that fails as the command ends pauses a stream that is already closed.
+    if (!this.closed) this.mixer?.context.suspend();
     this.playing = false;
   }
 
   close() {
+    if (this.closed) return;
+    this.closed = true;
     this.microphone?.getTracks().forEach((track) => track.stop());
     this.mixer?.context.close();
     this.playing = false;
