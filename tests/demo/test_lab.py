@@ -25,7 +25,7 @@ OFFLINE_CLOCK = """
   window.AudioContext = function ({ sampleRate }) {
     window.offline = new OfflineAudioContext(1, 3 * sampleRate, sampleRate);
     window.proceed = offline.resume.bind(offline);
-    offline.resume = offline.close = () => {};
+    offline.resume = offline.close = async () => {};
     return offline;
   };
   window.runUntil = async (seconds) => {
