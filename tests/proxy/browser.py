@@ -49,6 +49,11 @@ _SAY = """({audio, mouth, heard}, text) => {
     const source = new AudioBufferSourceNode(audio, {buffer, loop: true});
     source.connect(mouth), source.start();
 }"""
+_LIMIT = """({link}, maxBitrate) => {
+    const [sender] = link.getSenders(), parameters = sender.getParameters();
+    parameters.encodings[0].maxBitrate = maxBitrate;
+    return sender.setParameters(parameters);
+}"""
 _HEARD = """async ({heard}) => new Promise(done => {
     const reader = new FileReader();
     reader.onload = () => done(reader.result.split(',')[1]);
@@ -95,6 +100,10 @@ class Browser:
     def say(self, audio):
         """Over and over."""
         self._peer.evaluate(_SAY, base64.b64encode(audio.astype(np.float32).tobytes()).decode())
+
+    def keep_to_silk(self):
+        """At more bits, libopus may take a test signal for music, whose mode is not repaired."""
+        self._peer.evaluate(_LIMIT, 10_000)
 
     def heard(self):
         return np.frombuffer(base64.b64decode(self._peer.evaluate(_HEARD)), np.float32)

@@ -17,6 +17,7 @@ from pathlib import Path
 from tests.proxy.rig import describe, free_pair, tone
 from tests.relay.rig import Process, is_listening_on_udp, wait_for
 from tests.support import PLC, ROOT, need, need_program
+from transports.packet import wrapped_difference
 from transports.signalling import ng
 from transports.signalling.sdp import media_sections
 
@@ -172,9 +173,14 @@ class Phone:
 
 
 def holes(packets):
-    """The share of sequence numbers that is missing among `packets`; 1 if there are none."""
-    numbers = {(int.from_bytes(p[2:4]) - int.from_bytes(packets[0][2:4])) % 2**16 for p in packets}
-    return 1 - len(numbers) / (max(numbers) + 1) if numbers else 1.0
+    """The share of sequence numbers that is missing among `packets`; 1 if there are too few.
+
+    rtpengine's threads may swap two packets, so the two numbers at each end are left out.
+    """
+    sequences = [int.from_bytes(packet[2:4]) for packet in packets]
+    numbers = {wrapped_difference(each, sequences[0], 16) for each in sequences}
+    span = range(min(numbers, default=0) + 2, max(numbers, default=0) - 1)
+    return len(set(span) - numbers) / len(span) if span else 1.0
 
 
 def _run_job(module, name, folder, args):

@@ -68,6 +68,8 @@ def browser_calls(folder):
             call, caller, phone = Call(), browser.Browser(page, codec), Phone()
             phone.media, phone.more = "RTP/AVP 0 126", "a=rtpmap:126 telephone-event/8000\n"
             call.connect(caller, phone, answer=browser.TO_BROWSER, codec=flags, **browser.TO_PHONE)
+            if codec == "opus":
+                caller.keep_to_silk()
             caller.say(chord(1, browser.RATE)[:, 0])
             calls.append((call, caller, phone.talk()))
         between = Call()  # their feedback shares the port, and hides the loss in its counts
@@ -91,23 +93,22 @@ def browser_calls(folder):
         wait_for(lambda: all(is_taken(call) for call, _, _ in calls) and is_taken(between), 10)
         result = {"taken": list(hearing()), "holes": holes(calls[0][2].listen(1.5))}
         proxy.stop(15)
-        result["back"] = list(hearing())[
-            :1
-        ]  # its figures do not go back to a transcoder's old SSRC
+        # A browser's figures do not go back to a transcoder's old SSRC, so only PCMU's count.
+        result["back"] = next(hearing())
+        records = {each["call_id"]: each for each in proxy.events("call")}  # they end in any order
         return result | {
-            "calls": proxy.events("call"),
-            "after": [holes(p.listen(0.5)) for *_, p in calls],
+            "ended_by": [each["ended_by"] for each in records.values()],
+            "to_phones": [records[call.id] for call, _, _ in calls],
+            "after": [holes(phone.listen(0.5)) for _, _, phone in calls],
         }
 
 
 def test_a_browsers_call_is_repaired_and_given_back(tmp_path):
-    (
-        need_program("rtpengine"),
-        need_program("chromium"),
-        need_program("nft"),
-        need_module("playwright"),
-    )
+    for program in ("rtpengine", "chromium", "nft"):
+        need_program(program)
+    need_module("playwright")
     result = live.isolated(browser_calls, tmp_path)
-    assert min(result["taken"] + result["back"]) > 0.7 and max(result["after"]) < 0.4
-    assert result["holes"] < 0.02 and [each["ended_by"] for each in result["calls"]] == ["stop"] * 3
-    assert all(each["packets_repaired"] > 5 for each in result["calls"][:2])
+    assert min(*result["taken"], result["back"]) > 0.7 and max(result["after"]) < 0.4
+    assert result["holes"] < 0.02 and result["ended_by"] == ["stop"] * 3
+    for record in result["to_phones"]:
+        assert record["packets_repaired"] > 5, record
