@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 import soundfile
 
+from plc.model.frames import runs
 from tests.support import PLC, need_program
-from transports.files.traces import runs
 
 RATE = 48_000
 

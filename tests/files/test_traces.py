@@ -44,6 +44,7 @@ FORMS = [
     "Loss of call 7, 20 ms packets\n\nlost\n-----\n" + spelled(),
     "Trace 1\n" + spelled(),
     "# made on Monday\n" + spelled(),
+    "# 0\n" + spelled(),
     "sep=;\n" + rows("{f};;"),
     "packet,lost\n" + rows("{i},{f}"),
     "#,lost\n" + rows("{i},{f}"),
@@ -117,6 +118,14 @@ def test_one_long_row_takes_no_object_a_flag(pair):
     tracemalloc.stop()
     np.testing.assert_array_equal(flags, np.tile([False, True], 50_000))
     assert peak < 4 * len(form) + 500_000
+
+
+@pytest.mark.parametrize("row", ["{f}.0", "{i},{f}", "{f}0000000"])
+def test_a_long_table_is_read_and_checked_to_its_end(row):
+    form = "".join(row.format(i=index, f=index % 2) + "\n" for index in range(3000))
+    assert np.count_nonzero(parse_trace(form, "t")) == 1500
+    with pytest.raises(TransportError, match="line 3001"):
+        parse_trace(form + row.format(i=3001, f=2), "t")
 
 
 def test_an_oversized_file_is_refused(tmp_path, monkeypatch):

@@ -4,12 +4,14 @@ import math
 import re
 import string
 from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from transports.errors import TransportError, quoted
 from transports.files import table, traces
 from transports.files.atomic import PathLike, write_text
-from transports.files.table import Line, line_error, read_table
+from transports.files.table import Line, read_table
 from transports.files.text import read_text
 
 _ROLES = {
@@ -22,40 +24,31 @@ _UNITS = {
     **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), "ms"),
     **dict.fromkeys(("sample", "samples"), "samples"),
 }
-_OTHER_UNITS = {
-    "us",
-    "ns",
-    "microseconds",
-    "min",
-    "minutes",
-    "frame",
-    "frames",
-    "packet",
-    "packets",
-}
+_OTHER_UNIT = re.compile(r"us|ns|microseconds|min|minutes|frames?|packets?")
 _TIME = re.compile(r"(?:(?:(\d{1,9}):)?(\d{1,9}):)?(\S+?)\s*([a-z]*)", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _SPACED_DECIMAL_COMMAS = re.compile(r"\s*[\d:]+(,\d+)?,?\s+[\d:]+(,\d+)?(\s.*)?")
 # An end that was rounded to a millisecond may lie this far past the audio's.
 _END_SLACK_S = 0.001
-_TOP_LETTERS = 20_000  # titles and the header lie within these
 _CHANNEL = re.compile(r"\w+ in channel ([1-9]\d{0,2})")  # a whole label, as we write it
 MAX_LIST_BYTES = 8 * 2**20  # some 300,000 gaps
 _HEADER_ADVICE = "add a header line that names the 'start' and 'end' columns"
 
 
-@dataclass(frozen=True)
-class _Column:
-    index: int
-    unit: str = "s"
+class _Layout(NamedTuple):
+    """The columns of a gap's start and end, and their units."""
 
-
-@dataclass(frozen=True)
-class _Layout:
-    start: _Column = _Column(0)
-    end: _Column = _Column(1)
+    columns: tuple[int, int] = (0, 1)
+    units: tuple[str, str] = ("s", "s")
     end_is_length: bool = False
     width: int | None = None  # of the header, where there is one
+
+
+class _Time(NamedTuple):
+    line: Line
+    number: str  # as it was written
+    value: float
+    unit: str
 
 
 def read_gaps(
@@ -70,24 +63,30 @@ def read_gaps(
         return []
     # Audacity puts a label's frequency range on a line that starts with a backslash.
     text = re.sub(r"(?m)^\\.*", "", text)
-    header, _ = read_table(
-        text[:_TOP_LETTERS],
-        lambda above, line: _starts_with_time(line) or bool(_named_layout(above, path)),
+    header, below = read_table(
+        text, path, lambda above, line: _starts_with_time(line) or bool(_named_layout(above))
     )
-    named = _named_layout(header, path)
+    named = _named_layout(header)
     if not named and traces.looks_like_trace(text):
         size = packet_size or traces.samples_in(traces.DEFAULT_PACKET_MS, sample_rate)
         flags = traces.fit_trace(traces.parse_trace(text, path), path, samples, sample_rate, size)
-        return [
-            (start * size, min(stop * size, samples), None) for start, stop in traces.runs(flags)
-        ]
+        runs = size * np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+        return [(start, min(stop, samples), None) for start, stop in runs.tolist()]
     if len(text) > MAX_LIST_BYTES:
         raise TransportError(f"{path} is over {MAX_LIST_BYTES >> 20} MB, the limit for a gap list")
-    layout = named or _Layout()
-    rows = _read_rows(text, header if named else None, layout, path)
+    if header and named:
+        layout, body = named, list(below)
+        delimiter = _delimiter(body) if layout.width == 2 else table.find_delimiter([header])
+    else:
+        layout, (body, delimiter) = _Layout(), _unheaded_rows(text, path)
+    rows = [(line, _cells(line.text, delimiter)) for line in body]
+    if layout.width in (None, 2) and len(rows) == 1:
+        rows = _unbroken(*rows[0])
+    spans = [_times(line, cells, layout, delimiter) for line, cells in rows]
+    _check_decimal_marks([time for span in spans for time in span], delimiter)
     return [
-        (*_gap(line, cells, layout, path, sample_rate, samples), _channel(cells))
-        for line, cells in rows
+        (*_gap(span, layout, sample_rate, samples), _channel(cells))
+        for span, (_, cells) in zip(spans, rows, strict=True)
     ]
 
 
@@ -112,41 +111,29 @@ def _channel(cells: list[str]) -> int | None:
     return int(named[1]) - 1 if named else None
 
 
-def _read_rows(
-    text: str, header: Line | None, layout: _Layout, path: PathLike
-) -> list[tuple[Line, list[str]]]:
-    if header is not None:
-        body = read_table(text, lambda above, _: above == header).rows
-        delimiter = _delimiter(body) if layout.width == 2 else table.find_delimiter([header])
-    else:
-        lines = read_table(text, lambda *_: True).rows
-        first = next((i for i, line in enumerate(lines) if _holds_times(line)), None)
-        if first is None:
-            raise TransportError(
-                f"{path} holds no gaps; give a start and an end in seconds on each line, "
-                "Audacity labels, or a loss trace"
-            )
-        delimiter = _delimiter(lines[first:])
-        # A first row with a slip in it must not pass for a title.
-        while first and _is_faulty_row(lines[first - 1], delimiter):
-            first -= 1
-        body = lines[first:]
-    rows = [(line, _cells(line.text, delimiter)) for line in body]
-    if layout.width in (None, 2) and len(rows) == 1:
-        rows = _unbroken(*rows[0])
-    for line, cells in rows:
-        _check_width(line, cells, layout, delimiter, path)
-    _check_decimal_marks(rows, layout, delimiter, path)
-    return rows
+def _unheaded_rows(text: str, path: PathLike) -> tuple[list[Line], str]:
+    """The lines below any titles, and their delimiter."""
+    lines = list(table.content_lines(text, path))
+    first = next((i for i, line in enumerate(lines) if _holds_times(line)), None)
+    if first is None:
+        raise TransportError(
+            f"{path} holds no gaps; give a start and an end in seconds on each line, "
+            "Audacity labels, or a loss trace"
+        )
+    delimiter = _delimiter(lines[first:])
+    # A first row with a slip in it must not pass for a title.
+    while first and _is_faulty_row(lines[first - 1], delimiter):
+        first -= 1
+    return lines[first:], delimiter
 
 
-def _named_layout(line: Line | None, path: PathLike) -> _Layout | None:
+def _named_layout(line: Line | None) -> _Layout | None:
     """The layout that `line` gives, if it is a header with a start and an end or a length."""
     if line is None or len(line.text) > 1000 or _starts_with_time(line):
         return None
     delimiter = table.find_delimiter([line])
     text = re.sub(r"\s+(?=[(\[]|time\b)", "_", line.text) if delimiter == " " else line.text
-    names = table.column_names(line._replace(text=text), delimiter)
+    names = table.column_names(text, delimiter)
     if delimiter == " " and (len(names) > 4 or _holds_times(line)):  # a title, or a row
         return None
     found = {
@@ -159,13 +146,12 @@ def _named_layout(line: Line | None, path: PathLike) -> _Layout | None:
     if delimiter == " " and (["from"] in names or ["to"] in names) and len(names) > 2:
         return None
     pair = found["start"][0], second[0]
-    if odd := _OTHER_UNITS.intersection(names[pair[0]] + names[pair[1]]):
-        raise line_error(path, line, f"times in {odd.pop()} are not read; use s, ms or samples")
+    for odd in filter(_OTHER_UNIT.fullmatch, names[pair[0]] + names[pair[1]]):
+        raise line.error(f"times in {odd} are not read; use s, ms or samples")
     units = [next((_UNITS[word] for word in names[i] if word in _UNITS), None) for i in pair]
     # A start and an end share their unit. A length often has one of its own.
     usual = (found["end"] and (units[0] or units[1])) or "s"
-    start, end = _Column(pair[0], units[0] or usual), _Column(pair[1], units[1] or usual)
-    return _Layout(start, end, not found["end"], len(names))
+    return _Layout(pair, (units[0] or usual, units[1] or usual), not found["end"], len(names))
 
 
 def _tokens(line: Line) -> list[str]:
@@ -216,12 +202,24 @@ def _unbroken(line: Line, cells: list[str]) -> list[tuple[Line, list[str]]]:
     return [(line, cells)]
 
 
-def _check_width(
-    line: Line, cells: list[str], layout: _Layout, delimiter: str, path: PathLike
-) -> None:
+def _times(line: Line, cells: list[str], layout: _Layout, delimiter: str) -> list[_Time]:
+    """A row's start and end."""
+    _check_width(line, cells, layout, delimiter)
+    times = []
+    for column, usual_unit in zip(layout.columns, layout.units, strict=True):
+        cell = cells[column]
+        time = _parse_time(cell)
+        if time is None or time[0] < 0:
+            raise line.error(f"{quoted(cell)} is no time; give seconds, such as 1.25")
+        number = cell.rstrip(string.ascii_letters).strip()
+        times.append(_Time(line, number, time[0], time[1] or usual_unit))
+    return times
+
+
+def _check_width(line: Line, cells: list[str], layout: _Layout, delimiter: str) -> None:
     """Refuse a row whose start and end could be other cells than we would take."""
-    if len(cells) <= max(layout.start.index, layout.end.index):
-        raise line_error(path, line, f"{quoted(line.text)} lacks a start or an end; give both")
+    if len(cells) <= max(layout.columns):
+        raise line.error(f"{quoted(line.text)} lacks a start or an end; give both")
     extra = cells[layout.width or 2 :]
     if layout.width is not None:
         doubtful = bool(extra) and (delimiter == "," or _parse_time(extra[0]) is not None)
@@ -235,39 +233,22 @@ def _check_width(
         advice = _HEADER_ADVICE if layout.width is None else "give each row the header's columns"
         if delimiter == ",":
             advice += ", and use semicolons between times with decimal commas"
-        raise line_error(path, line, f"{quoted(line.text)} is ambiguous; {advice}")
+        raise line.error(f"{quoted(line.text)} is ambiguous; {advice}")
 
 
-def _check_decimal_marks(
-    rows: list[tuple[Line, list[str]]], layout: _Layout, delimiter: str, path: PathLike
-) -> None:
+def _check_decimal_marks(times: list[_Time], delimiter: str) -> None:
     """Refuse 1,234 where it may be a thousand and more."""
-    times = [
-        (line, number, _UNITS.get(unit.lower(), column.unit))
-        for line, cells in rows
-        for column in (layout.start, layout.end)
-        for number, unit in [_split_unit(cells[column.index])]
-    ]
-    marks = [re.findall("[.,]", cell) for _, cell, _ in times]
-    sure = {
-        found[-1]
-        for found, (_, cell, _) in zip(marks, times, strict=True)
-        if found and not _GROUPED.fullmatch(cell)
-    }
-    for line, cell, unit in times:
-        grouped = _GROUPED.fullmatch(cell)
+    marks = {time.number: re.findall("[.,]", time.number) for time in times}
+    sure = {found[-1] for each, found in marks.items() if found and not _GROUPED.fullmatch(each)}
+    for line, number, _, unit in times:
+        grouped = _GROUPED.fullmatch(number)
         if not grouped or grouped[1] in sure:
             continue
         # Small units come in thousands. Only where commas part the cells is a point no separator.
-        decimal = delimiter == "," and grouped[1] == "." and all(marks)
+        decimal = delimiter == "," and grouped[1] == "." and all(marks.values())
         if sure or unit == "samples" or (unit == "ms" and not decimal):
-            problem = f"{quoted(cell)} may have a decimal mark or a thousands separator"
-            raise line_error(path, line, f"{problem}; use one decimal mark, and no separators")
-
-
-def _split_unit(cell: str) -> tuple[str, str]:
-    number = cell.rstrip(string.ascii_letters)
-    return number.strip(), cell[len(number) :]
+            problem = f"{quoted(number)} may have a decimal mark or a thousands separator"
+            raise line.error(f"{problem}; use one decimal mark, and no separators")
 
 
 def _parse_time(cell: str) -> tuple[float, str | None] | None:
@@ -286,31 +267,20 @@ def _parse_time(cell: str) -> tuple[float, str | None] | None:
     return 3600 * int(hours or 0) + 60 * int(minutes) + value, "s"
 
 
-def _gap(
-    line: Line, cells: list[str], layout: _Layout, path: PathLike, sample_rate: int, samples: int
-) -> tuple[int, int]:
-    def position(column: _Column) -> float:
-        cell = cells[column.index]
-        time = _parse_time(cell)
-        if time is None or time[0] < 0:
-            raise line_error(path, line, f"{quoted(cell)} is no time; give seconds, such as 1.25")
-        scale = {"s": sample_rate, "ms": sample_rate / 1000, "samples": 1}
-        return time[0] * scale[time[1] or column.unit]
-
-    start, end = position(layout.start), position(layout.end)
+def _gap(times: list[_Time], layout: _Layout, sample_rate: int, samples: int) -> tuple[int, int]:
+    line, scales = times[0].line, {"s": sample_rate, "ms": sample_rate / 1000, "samples": 1}
+    start, end = (time.value * scales[time.unit] for time in times)
     if layout.end_is_length:
         end += start
     span = f"the gap from {start / sample_rate:g} to {end / sample_rate:g} s"
     if end < start:
         advice = "give a start and an end, or head the columns 'start' and 'duration'"
-        raise line_error(path, line, f"{span} ends before it starts; {advice}")
+        raise line.error(f"{span} ends before it starts; {advice}")
     if end > samples + _END_SLACK_S * sample_rate or round(start) >= samples:
-        raise line_error(
-            path,
-            line,
+        raise line.error(
             f"{span} lies past the end of the audio, at {samples / sample_rate:g} s; give seconds, "
             "or name the unit in a header such as 'start_ms,end_ms' or 'start_sample,end_sample'",
         )
     if round(end) == round(start):
-        raise line_error(path, line, f"{span} holds no sample; mark a region, not a point")
+        raise line.error(f"{span} holds no sample; mark a region, not a point")
     return round(start), min(round(end), samples)

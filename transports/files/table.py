@@ -3,7 +3,8 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from transports.errors import TransportError
@@ -23,62 +24,56 @@ _THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+)")
 
 
 class Line(NamedTuple):
+    path: PathLike
     number: int  # from 1, as an editor shows it
     text: str
 
-
-class Table(NamedTuple):
-    """`header` is the line just above the rows, and may as well be a title."""
-
-    header: Line | None
-    rows: list[Line]
+    def error(self, problem: str) -> TransportError:
+        return TransportError(f"{self.path}, line {self.number}: {problem}")
 
 
-def read_table(text: str, starts: Callable[[Line | None, Line], bool]) -> Table:
-    """The rows begin at the first line that `starts` accepts, given the line above and itself.
+def read_table(
+    text: str, path: PathLike, starts: Callable[[Line | None, Line], bool]
+) -> tuple[Line | None, Iterator[Line]]:
+    """The header, which is the line just above the rows and may as well be a title, and the rows.
 
-    A header that comes again, as where files were joined, is no row.
+    They begin at the first line that `starts` accepts, given the line above and itself. A header
+    that comes again, as where files were joined, is no row.
     """
-    lines, header = _content_lines(text), _commented_header(text)
-    for index, line in enumerate(lines):
+    lines, header = content_lines(text, path), _commented_header(text, path)
+    for line in lines:
         if starts(header, line):
-            return Table(
-                header, [row for row in lines[index:] if not header or row.text != header.text]
-            )
+            again, rows = header and header.text, chain([line], lines)
+            return header, (row for row in rows if row.text != again or starts(None, row))
         header = line
-    return Table(header, [])
+    return header, lines
 
 
-def column_names(header: Line, delimiter: str) -> list[list[str]]:
+def column_names(header: str, delimiter: str) -> list[list[str]]:
     """The words of each column's name."""
-    return [header_words(cell) for cell in split_cells(header.text, delimiter)]
+    return [header_words(cell) for cell in split_cells(header, delimiter)]
 
 
-def _content_lines(text: str) -> list[Line]:
+def content_lines(text: str, path: PathLike) -> Iterator[Line]:
     """The lines that hold something: no blank ones, empty rows or `#` comments.
 
     A row whose quoted cell has line breaks is one line, with spaces in their place.
     """
     if '"' in text:  # read_text leaves no "\r", so it can stand for those breaks
-        text = _BROKEN_CELL.sub(_held_together, text)
-    lines, number = [], 1
-    for line in text.split("\n"):
+        text = _BROKEN_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text)
+    number = 1
+    for line in (match[0] for match in re.finditer(r"(?m)^.*", text)):
         if not _NO_CONTENT.fullmatch(line) and not _COMMENT.match(line):
-            lines.append(Line(number, line.replace("\r", " ")))
+            yield Line(path, number, line.replace("\r", " "))
         number += 1 + line.count("\r")
-    return lines
 
 
-def _held_together(cell: re.Match[str]) -> str:
-    return cell[0].replace("\n", "\r")
-
-
-def _commented_header(text: str) -> Line | None:
+def _commented_header(text: str, path: PathLike) -> Line | None:
     """The last comment above the content, which is where numpy writes the columns' names."""
     found = None
     for number, line in enumerate(text[:10_000].split("\n"), start=1):
         if _COMMENT.match(line):
-            found = Line(number, line.lstrip("# \t"))
+            found = Line(path, number, line.lstrip("# \t"))
         elif not _NO_CONTENT.fullmatch(line):
             break
     return found
@@ -126,7 +121,3 @@ def parse_number(cell: str) -> float | None:
     if _THOUSANDS.fullmatch(cell):
         cell = cell.replace(min(".,", key=cell.index), "")
     return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
-
-
-def line_error(path: PathLike, line: Line, problem: str) -> TransportError:
-    return TransportError(f"{path}, line {line.number}: {problem}")

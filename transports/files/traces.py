@@ -1,17 +1,16 @@
 """Loss traces: one flag a packet, 1 for lost."""
 
-import io
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
 from transports.errors import TransportError, quoted
 from transports.files import table
 from transports.files.atomic import PathLike
-from transports.files.table import Line, line_error, read_table
+from transports.files.table import Line, read_table
 from transports.files.text import read_text
 
 DEFAULT_PACKET_MS = 20.0
@@ -20,16 +19,17 @@ _NO_VALUE = {"na", "nan", "null", "none", "inf", "n/a"}
 _LOST_NAMES = {"lost", "loss", "missing", "dropped", "drop"}
 _RECEIVED_NAMES = {"received", "recv", "arrived", "delivered", "ok", "valid", "present", "kept"}
 _TOKEN = re.compile(r"""[^\s,;|"'\[\]()]+""")
+_DIGIT = re.compile(r"""[^\s,;|"'\[\]()]""")  # a token of one letter
 _HOLE = re.compile(r"[^\s,;|] *([,;|\t]) *\1[\s,;|]*[^\s,;|]")
 _DECIMAL_COMMA = re.compile(r"(?<![\d.,])([01]),(0+(?:e[+-]?0+)?)(?![\d.]|,\d)", re.IGNORECASE)
 _DIGITS = re.compile(r"[01]{2,}")  # flags with nothing between them, and never a number
 # Shorter runs of digits may be packet numbers, unless one starts with a zero: 10, 11, 100.
 _SHORTEST_WRAPPED_RUN = 8
-_PLAIN_ROW = re.compile(r"\[?[01](, ?|[; \t])(?:[01]\1)++[01]?\]?\s*+")
-MAX_TABLE_LINES = 2_000_000  # each takes some hundred bytes while it is read
-_TOP_LETTERS = 10_000
-_LONGEST_FLAG = 200  # letters, with any padding
+_USUAL_FORM = re.compile(r"[01](?:\n[01])*+\n?")
+_TOP_ROWS, _TOP_LETTERS = 1000, 10_000  # these show a trace's form; the rest is read row by row
 _EMPTY_CELL = '""'
+
+_Cells = Iterator[tuple[Line, str]]
 
 
 def read_trace(path: PathLike) -> np.ndarray:
@@ -39,38 +39,26 @@ def read_trace(path: PathLike) -> np.ndarray:
 
 def parse_trace(text: str, path: PathLike) -> np.ndarray:
     """The flags in `text`; `path` names it in messages."""
-    if (plain := _one_flag_a_line(text, path)) is not None:
-        return plain
-    if text.count("\n") > MAX_TABLE_LINES:
-        raise TransportError(
-            f"{path} has over {MAX_TABLE_LINES:,} lines, and not all are flags; "
-            "a trace this long must hold one 0 or 1 a line, and nothing else"
-        )
-    header, rows = read_table(text, _starts_flags)
-    if not rows:
+    if _USUAL_FORM.fullmatch(text):
+        return np.frombuffer(text[::2].encode(), np.uint8) == ord("1")
+    header, rest = read_table(text, path, _starts_flags)
+    if not (top := list(islice(rest, _TOP_ROWS))):
         raise TransportError(f"{path} holds no loss flags; give one 0 or 1 a packet, 1 for lost")
-    column = _flag_column(header, rows, path)
-    if column is None and _is_digits(rows):
-        digits = "".join(row.text for row in rows).encode()
-        others = bytes(set(range(256)) - set(b"01"))
-        return np.frombuffer(digits.translate(None, others), np.uint8) == ord("1")
     flags = bytearray()
-    for cell in column or _flag_sequence(rows, path):
-        if (flag := _flag(cell.text)) is None:
-            problem = f"{quoted(cell.text)} is no loss flag; give one 0 or 1 a packet, 1 for lost"
-            raise line_error(path, cell, problem)
+    for row, cell in _flag_column(header, top, rest) or _flag_sequence(top, rest):
+        if (flag := _flag(cell)) is None:
+            raise row.error(f"{quoted(cell)} is no loss flag; give one 0 or 1 a packet, 1 for lost")
         flags.append(flag)
     return np.frombuffer(flags, dtype=bool)
 
 
 def looks_like_trace(text: str) -> bool:
     """Whether `text` is meant as a trace, though it may have faults."""
-    header, lines = read_table(text[:100_000], _starts_flags)
+    header, rest = read_table(text[:100_000], "", _starts_flags)
+    lines = list(rest)
     rows = [_TOKEN.findall(line.text) for line in lines]
-    if _names_flags(header):
-        columns = [
-            [row[i] for row in rows if i < len(row)] for i in range(len(rows[0]) if rows else 0)
-        ]
+    if _names_flags(header) and rows:
+        columns = ([row[i] for row in rows if i < len(row)] for i in range(len(rows[0])))
         if any(len(column) > 2 and None not in map(_flag, column[:-1]) for column in columns):
             return True
     tokens = [token for row in rows for token in row]
@@ -102,12 +90,6 @@ def samples_in(duration_ms: float, sample_rate: int) -> int:
     return max(1, round(duration_ms * sample_rate / 1000))
 
 
-def runs(flags: np.ndarray) -> list[tuple[int, int]]:
-    """The (start, stop) of each run of true flags."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
-
-
 def _fitting_size(count: int, samples: int, sample_rate: int) -> int | None:
     """The likeliest packet size that cuts `samples` into `count` packets."""
     longest = min(samples // max(count - 1, 1) + 1, sample_rate)
@@ -133,22 +115,6 @@ def _flag(cell: str) -> bool | None:
     if number is None:
         return _WORDS.get(cell.strip("\"'").lower())
     return bool(number) if number in (0, 1) else None
-
-
-def _one_flag_a_line(text: str, path: PathLike) -> np.ndarray | None:
-    """The usual form, read without keeping an object a line; None for any other."""
-    header, top = read_table(text[:_TOP_LETTERS], _starts_flags)
-    if not top or len(top[0].text) > _LONGEST_FLAG:
-        return None
-    flags = bytearray()
-    for line in islice(io.StringIO(text), top[0].number - 1, None):
-        if line.strip():
-            flag = None if "," in line or len(line) > _LONGEST_FLAG else _flag(line.strip())
-            if flag is None:
-                return None
-            flags.append(flag)
-    _flag_column(header, top[:1], path)  # refuses a header of the opposite sense
-    return np.frombuffer(flags, dtype=bool)
 
 
 def _names_flags(header: Line | None) -> bool:
@@ -189,51 +155,47 @@ def _counts_up(cells: list[str]) -> bool:
     return len(numbers) == len(cells) > 2 and all(b == a + 1 for a, b in pairwise(numbers))
 
 
-def _flag_column(header: Line | None, rows: list[Line], path: PathLike) -> list[Line] | None:
+def _flag_column(header: Line | None, top: list[Line], rest: Iterator[Line]) -> _Cells | None:
     """The flags of a table with a row a packet, or None where the file is flags alone."""
-    delimiter = table.find_delimiter(rows)
-    grid = [table.split_cells(row.text[:_TOP_LETTERS], delimiter) or [""] for row in rows]
+    delimiter = table.find_delimiter(top)
+    grid = [table.split_cells(row.text[:_TOP_LETTERS], delimiter) or [""] for row in top]
     width = max(map(len, grid))
-    names = table.column_names(header, delimiter) if header else []
+    names = table.column_names(header.text, delimiter) if header else []
     if width == 1 and header:
         names = [table.header_words(header.text)]
     words = [set(name) for name in names] if len(names) == width else []
     lost = [i for i, name in enumerate(words) if name & _LOST_NAMES]
     if header and not lost and any(name & _RECEIVED_NAMES and len(name) < 4 for name in words):
         problem = f"{quoted(header.text)} suggests that 1 means received; write 1 for lost"
-        raise line_error(path, header, f"{problem}, under the header 'lost'")
-    if width == 1 or len(rows) == 1:
+        raise header.error(f"{problem}, under the header 'lost'")
+    if width == 1 or len(top) == 1:
         return None
     numbered = _counts_up([cells[0] for cells in grid])
     if len(lost) == 1 and not (numbered and lost == [0]):
-        column = lost[0]
-    elif numbered and width == 2:
-        column = 1
-    elif header and words and delimiter != " ":
-        raise line_error(path, header, "cannot tell which column has the flags; name one 'lost'")
-    else:
-        return None
-    if words and not numbered and words[0] & {"packet", "seq", "sequence", "index"} and column:
-        _check_numbering(rows, grid, path)
-    return [
-        Line(row.number, cells[column] if column < len(cells) else "")
-        for row, cells in zip(rows, grid, strict=True)
-    ]
+        numbered = lost != [0] and bool(words[0] & {"packet", "seq", "sequence", "index"})
+        return _column(chain(top, rest), delimiter, lost[0], numbered)
+    if numbered and width == 2:
+        return _column(chain(top, rest), delimiter, 1, numbered)
+    if header and words and delimiter != " ":
+        raise header.error("cannot tell which column has the flags; name one 'lost'")
+    return None
 
 
-def _check_numbering(rows: list[Line], grid: list[list[str]], path: PathLike) -> None:
-    """A log that skips or reorders packets would shift every later flag."""
-    numbers = [table.parse_number(cells[0]) for cells in grid]
-    for row, (before, after) in zip(rows[1:], pairwise(numbers), strict=True):
-        if before is not None and after is not None and (after - before) % 65536 != 1:
-            problem = f"packet {after:g} follows packet {before:g}; give every packet, in order"
-            raise line_error(path, row, problem)
+def _column(rows: Iterator[Line], delimiter: str, column: int, numbered: bool) -> _Cells:
+    """The first cells of a `numbered` log must count up, or a skip would shift every later flag."""
+    before = None
+    for row in rows:
+        cells = table.split_cells(row.text, delimiter) or [""]
+        number = table.parse_number(cells[0]) if numbered else None
+        if before is not None and number is not None and (number - before) % 65536 != 1:
+            problem = f"packet {number:g} follows packet {before:g}"
+            raise row.error(f"{problem}; give every packet, in order")
+        before = number
+        yield row, cells[column] if column < len(cells) else ""
 
 
 def _is_digits(rows: list[Line]) -> bool:
-    """Whether each 0 and 1 in `rows` is a flag: in one plain row, or in runs with no separator."""
-    if len(rows) == 1 and _PLAIN_ROW.fullmatch(rows[0].text):
-        return True
+    """Whether `rows` hold runs of flags with no separator."""
     widths, last, padded = set(), "", False
     for match in (match for row in rows for match in _TOKEN.finditer(row.text)):
         if match[0].strip("01") or len(last) == 1:
@@ -243,21 +205,21 @@ def _is_digits(rows: list[Line]) -> bool:
         padded |= len(last) > 1 and last[0] == "0"
     widths.discard(0)
     even = padded and len(widths) == 1 and len(last) <= max(widths)
-    whole = not any(row.text == _EMPTY_CELL or _HOLE.search(row.text) for row in rows)
-    return whole and (even or all(width >= _SHORTEST_WRAPPED_RUN for width in widths))
+    return even or all(width >= _SHORTEST_WRAPPED_RUN for width in widths)
 
 
-def _flag_sequence(rows: list[Line], path: PathLike) -> Iterator[Line]:
+def _flag_sequence(top: list[Line], rest: Iterator[Line]) -> _Cells:
     """Every flag in reading order, however they are parted."""
-    if len(rows) > 1 and all(row.text.strip() in ("0,0", "1,0") for row in rows):
-        problem = f"{quoted(rows[0].text)} may be one flag with a decimal comma, or two"
-        raise line_error(path, rows[0], f"{problem}; write one 0 or 1 a line")
-    for row in rows:
+    if len(top) > 1 and all(row.text.strip() in ("0,0", "1,0") for row in top):
+        problem = f"{quoted(top[0].text)} may be one flag with a decimal comma, or two"
+        raise top[0].error(f"{problem}; write one 0 or 1 a line")
+    flag = _DIGIT if _is_digits(top) else _TOKEN
+    for row in chain(top, rest):
         if row.text == _EMPTY_CELL or _HOLE.search(row.text):
-            raise line_error(path, row, "a cell among the flags is empty; write 0 or 1 in it")
+            raise row.error("a cell among the flags is empty; write 0 or 1 in it")
         text = row.text
         # Commas are decimal where the line could not be flags parted by commas alone.
-        if "," in text and re.search(r'[;\t"]|,0[0e]|,0 +\d', text, re.IGNORECASE):
+        if flag is _TOKEN and "," in text and re.search(r'[;\t"]|,0[0e]|,0 +\d', text, re.I):
             decimal = _DECIMAL_COMMA.sub(r"\1.\2", text)
             text = decimal if "," not in decimal.replace('","', " ") else text
-        yield from (Line(row.number, token[0]) for token in _TOKEN.finditer(text))
+        yield from ((row, match[0]) for match in flag.finditer(text))
