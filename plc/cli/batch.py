@@ -11,8 +11,8 @@ from plc.cli.progress import Progress
 from plc.errors import InputError
 from plc.service import signals, terminal
 from transports.errors import TransportError
-from transports.files.layouts import TraceFile, find_trace
-from transports.files.paths import find_audio, refuse_overwrite
+from transports.files.layouts import TraceFile, find_audio, find_trace
+from transports.files.paths import refuse_to_overwrite
 
 
 class Job(NamedTuple):
@@ -38,7 +38,7 @@ def plan(source: Path, output: Path | None, traces: Path | None) -> list[Job]:
         return [Job(source, target, find_trace(source, source.parent, traces))]
     paths = find_audio(source)
     if output is not None:
-        refuse_overwrite(source, output)
+        refuse_to_overwrite([source], [output])
         if output.exists() and not output.is_dir():
             raise InputError(f"{source} is a folder, but {output} is a file; give a folder")
         # An output folder inside the input holds the results of an earlier run.

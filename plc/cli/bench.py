@@ -19,7 +19,7 @@ from plc.evaluate.table import format_report
 from plc.model.samples import MAX_RATE_HZ, MIN_RATE_HZ, whole_number
 from plc.service import signals, terminal
 from transports.files.atomic import check_writable, write_text
-from transports.files.paths import refuse_overwrite
+from transports.files.paths import refuse_to_overwrite
 
 
 def run(args: argparse.Namespace) -> int:
@@ -30,8 +30,8 @@ def run(args: argparse.Namespace) -> int:
     held_out = corpus.held_out_names(entries)
     entries = _select(_with_loss(entries, args, recipe), held_out, args)
     if args.json not in (None, "-"):
-        for path in {args.source, *(e.path for e in entries), *(e.trace for e in entries)}:
-            refuse_overwrite(path or args.source, args.json)
+        inputs = {args.source, *(e.path for e in entries), *(e.trace for e in entries)}
+        refuse_to_overwrite(inputs, [args.json])
         check_writable(args.json)
     field, absent = _field(args)
     notes = [f"{name} was not run: {reason}" for name, reason in absent.items()]

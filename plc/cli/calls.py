@@ -10,13 +10,12 @@ from pathlib import Path
 from plc.capture import table
 from plc.capture.spool import Spool
 from plc.capture.survey import PASSES, Survey, listing
-from plc.cli import network
 from plc.cli.progress import Progress
 from plc.errors import InputError
 from plc.service import terminal
 from plc.service.signals import terminate_as_interrupt
 from transports.files.atomic import check_writable, write_text
-from transports.files.paths import check_readable
+from transports.files.paths import check_readable, refuse_to_overwrite
 from transports.signalling.sdp import named_payloads
 
 
@@ -36,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
             # Beside the outputs, since the system's folder for such files may be in memory.
             spool = Spool(stack.enter_context(tempfile.TemporaryFile(dir=out)))
         if args.json:
-            network.refuse_to_overwrite([args.capture, args.sdp], [args.json])
+            refuse_to_overwrite([args.capture, args.sdp], [args.json])
             check_writable(args.json)
         with Progress(PASSES * os.path.getsize(args.capture), f"reading {name}") as progress:
             survey = Survey(args.capture, named, spool, progress.advance)
@@ -74,6 +73,6 @@ def _make_folder(folder: Path, stack: ExitStack) -> None:
 
 
 def _check_outputs(args: argparse.Namespace, paths: list[Path]) -> None:
-    network.refuse_to_overwrite([args.capture, args.sdp], [str(path) for path in paths])
+    refuse_to_overwrite([args.capture, args.sdp], paths)
     if args.json and os.path.realpath(args.json) in map(os.path.realpath, paths):
         raise InputError(f"--out writes {args.json} too; give --json another name")

@@ -12,7 +12,7 @@ from plc.service import terminal
 from plc.stream.concealer import MAX_LOOKAHEAD_MS, Concealer
 from plc.stream.settings import Settings
 from transports.files.layouts import lossy_folder
-from transports.files.paths import check_readable, refuse_overwrite
+from transports.files.paths import check_readable, refuse_to_overwrite
 from transports.files.reader import AudioReader
 from transports.files.traces import fit_trace, read_trace
 from transports.files.writer import AudioWriter
@@ -39,14 +39,13 @@ def run(args: argparse.Namespace) -> int:
 def _conceal(
     args: argparse.Namespace, traced: bool, job: batch.Job, advance: Callable[[float], None]
 ) -> batch.Outcome:
-    refuse_overwrite(job.source, job.target)
+    refuse_to_overwrite([job.source, job.trace and job.trace.path], [job.target])
     with AudioReader(job.source) as reader:
         reader.check_limits()
         rate, channels = reader.sample_rate, reader.channels
         size = options.packet_size(args, rate, default=job.trace.packet_size if job.trace else None)
         flags = None
         if job.trace:
-            refuse_overwrite(job.trace.path, job.target)
             flags = fit_trace(
                 read_trace(job.trace.path), job.trace.path, reader.samples, rate, size
             )

@@ -25,7 +25,7 @@ from plc.relay.io.audio_input import MICROPHONE_FORMAT
 from plc.service import signals, terminal
 from transports.device import Microphone, Speaker, find_device
 from transports.files.atomic import check_writable
-from transports.files.paths import refuse_overwrite
+from transports.files.paths import refuse_to_overwrite
 from transports.files.reader import AudioReader
 from transports.files.traces import read_trace
 from transports.impair import Network, loss_flags
@@ -100,8 +100,7 @@ def _write_page(args: argparse.Namespace) -> None:
         raise InputError(f"{folder} is a file; give --out a folder")
     folder.mkdir(parents=True, exist_ok=True)
     for name in (showcase.PAGE, *showcase.AUDIO_FILES.values()):
-        for source in filter(None, (args.source, args.trace)):
-            refuse_overwrite(source, folder / name)
+        refuse_to_overwrite([args.source, args.trace], [folder / name])
         check_writable(folder / name)
     with Progress(showcase.STEPS, "demo") as bar:
         if slow and case.duration_s > _QUICKLY_SCORED_S:

@@ -17,7 +17,7 @@ from plc.offline.methods import MAX_GAP_S, MAX_RATE_HZ, check_gaps
 from plc.offline.recording import repaired
 from transports.files.atomic import check_writable
 from transports.files.gaps import label, write_labels
-from transports.files.paths import check_readable, refuse_overwrite
+from transports.files.paths import check_readable, refuse_to_overwrite
 from transports.files.reader import AudioReader
 from transports.files.writer import AudioWriter
 
@@ -113,7 +113,7 @@ def _inpaint(
         for channel in range(reader.channels):
             check_gaps(ranges(gaps, channel), reader.samples, rate)
         if not args.dry_run:
-            reader.seek(0)
+            reader.rewind()
             for block in repaired(reader.read, reader.samples, rate, gaps, args.method):
                 writer.write(block)
                 advance((1 - share) * len(block) / reader.samples)
@@ -124,9 +124,8 @@ def _inpaint(
 
 
 def _check_outputs(args: argparse.Namespace, job: batch.Job, labels: Path | None) -> None:
-    for source in [job.source, *([job.trace.path] if args.gaps and job.trace else [])]:
-        for target in filter(None, (labels, None if args.dry_run else job.target)):
-            refuse_overwrite(source, target)
+    inputs = [job.source, job.trace.path if args.gaps and job.trace else None]
+    refuse_to_overwrite(inputs, [labels, None if args.dry_run else job.target])
     if labels is None:
         return
     if labels.resolve() == job.target.resolve():

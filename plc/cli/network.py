@@ -104,14 +104,6 @@ def keys(args: argparse.Namespace, listening: list[bool]) -> "Keys | None":
     return load_keys(args.key, args.allow, args.server_key)
 
 
-def refuse_to_overwrite(inputs: list[str | None], outputs: list[str | None]) -> None:
-    from transports.files.paths import refuse_overwrite
-
-    for output in filter(None, outputs):
-        for source in filter(None, inputs):
-            refuse_overwrite(source, output)
-
-
 def run_service(open_service: "Callable[[Status], Service]", args: argparse.Namespace) -> int:
     """`args` has the options of `add_report_options`."""
     from plc.service.running import serve

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from plc.cli import network
 from plc.errors import InputError
 from plc.service.status import Status
+from transports.files.paths import refuse_to_overwrite
 
 if TYPE_CHECKING:
     from plc.proxy.config import Interface, ProxyConfig
@@ -113,7 +114,7 @@ def run(args: argparse.Namespace) -> int:
         )
 
     config = make_config(args)
-    network.refuse_to_overwrite([args.sdp], [args.stats])
+    refuse_to_overwrite([args.sdp], [args.stats])
     return network.run_service(open_proxy, args)
 
 

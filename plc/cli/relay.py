@@ -10,6 +10,7 @@ from plc.relay.config import RelayConfig
 from plc.relay.relay import Relay
 from plc.stream.settings import Settings
 from transports.endpoint import parse_endpoint
+from transports.files.paths import refuse_to_overwrite
 from transports.signalling.sdp import named_payloads
 
 
@@ -23,7 +24,7 @@ def _config(args: argparse.Namespace) -> RelayConfig:
     if args.packet_ms is not None:
         options.packet_size(argparse.Namespace(packet_size=None, packet_ms=args.packet_ms), 8000)
     outputs = [*(sink.text for sink in sinks if sink.kind == "file"), args.stats, args.sdp_out]
-    network.refuse_to_overwrite([args.source, args.sdp, args.key], outputs)
+    refuse_to_overwrite([args.source, args.sdp, args.key], outputs)
     paths = [os.path.realpath(name) for name in outputs if name]
     if len(set(paths)) < len(paths):
         raise InputError("--to, --stats and --sdp-out must name different files")

@@ -17,6 +17,7 @@ from plc.service.status import Status
 from transports.endpoint import parse_endpoint
 from transports.errors import TransportError
 from transports.files.atomic import write_text
+from transports.files.paths import refuse_to_overwrite
 from transports.files.traces import read_trace
 from transports.impair import Network, endless_loss
 from transports.rtp.messages import samples_that_fit
@@ -73,7 +74,7 @@ def _check(args: argparse.Namespace, kind: str) -> None:
         raise InputError("--sdp-out needs --to rtp://HOST:PORT")
     if not args.wait >= 0:
         raise InputError(f"--wait is {args.wait:g}; give 0 or more seconds")
-    network.refuse_to_overwrite([args.source, args.trace, args.sdp], [args.sdp_out])
+    refuse_to_overwrite([args.source, args.trace, args.sdp], [args.sdp_out])
 
 
 def _loss(

@@ -61,7 +61,7 @@ def looped_file(reader: AudioReader) -> Source:
     def read(size: int) -> np.ndarray:
         block = reader.read(size)
         while len(block) < size:
-            reader.seek(0)
+            reader.rewind()
             block = np.concatenate([block, reader.read(size - len(block))])
         return block
 

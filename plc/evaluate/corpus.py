@@ -11,8 +11,7 @@ from plc.evaluate.case import Case, is_speech_rate, resample
 from plc.evaluate.suite import SuiteRow, read_suite
 from transports.codecs import open_codec, pcm
 from transports.files.formats import FORMATS
-from transports.files.layouts import clean_twin, find_trace, lossy_folder
-from transports.files.paths import find_audio
+from transports.files.layouts import clean_twin, find_audio, find_trace, lossy_folder
 from transports.files.reader import AudioReader
 from transports.files.traces import read_trace
 from transports.impair import loss_flags

@@ -8,7 +8,7 @@ import soundfile
 from tests.support import need_program
 from transports.errors import TransportError
 from transports.files import writer as writers
-from transports.files.paths import refuse_overwrite
+from transports.files.paths import refuse_to_overwrite
 from transports.files.reader import AudioReader
 from transports.files.writer import AudioWriter
 
@@ -83,15 +83,15 @@ def test_the_nearest_subtype_stands_in(tmp_path, name, wish, used):
 
 
 @pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.mp3", "a.ogg", "a.opus"])
-def test_blocks_and_seeks_give_the_samples_of_one_read(tmp_path, name):
+def test_blocks_and_rewinds_give_the_samples_of_one_read(tmp_path, name):
     write(tmp_path / name, NOISE / 2)
     whole = read(tmp_path / name)
     with AudioReader(tmp_path / name) as reader:
         assert (reader.samples, reader.channels, reader.truncated) == (len(NOISE), 2, False)
         np.testing.assert_array_equal(np.concatenate([reader.read(777) for _ in range(27)]), whole)
-        for position in (9_000, 100, len(whole) - 3, len(whole), 0):
-            reader.seek(position)
-            np.testing.assert_array_equal(reader.read(50), whole[position : position + 50])
+        for samples in (9_000, 100, len(whole)):
+            reader.rewind()
+            np.testing.assert_array_equal(reader.read(samples), whole[:samples])
 
 
 @pytest.mark.parametrize("words", ["-q:a 2 -write_xing 0 -f mp3", "-f flac", "-f wav"])
@@ -180,7 +180,7 @@ def test_an_input_is_known_under_another_name(tmp_path):
     (tmp_path / "in").touch()
     (tmp_path / "soft").symlink_to("in")
     (tmp_path / "hard").hardlink_to(tmp_path / "in")
-    refuse_overwrite(tmp_path / "in", tmp_path / "new")
+    refuse_to_overwrite([tmp_path / "in"], [tmp_path / "new"])
     for name in ("in", "soft", "hard"):
         with pytest.raises(TransportError, match="overwrite the input"):
-            refuse_overwrite(tmp_path / "in", tmp_path / name)
+            refuse_to_overwrite([tmp_path / "in"], [tmp_path / name])

@@ -127,10 +127,10 @@ def test_ogg_channels_come_and_go_in_waves_order(channels, layout, name, encoder
     assert order(soundfile.read("back.wav")[0]) == order(tones(channels))
 
 
-def test_a_file_written_in_place_opens_after_a_flush_and_after_a_failure():
+def test_a_file_written_in_place_opens_after_a_flush_and_after_a_failure(folder):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    writer = AudioWriter("a.wav", RATE, 1, in_place=True)
+    writer = AudioWriter("a.wav", RATE, 1, into=folder / "a.wav")
     writer.write(tones(1)[:100])
     writer.flush()
     with wave.open("a.wav") as file:

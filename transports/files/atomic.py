@@ -1,5 +1,6 @@
 """Writing a file so that it appears whole or not at all."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -33,20 +34,16 @@ def replacing(path: PathLike) -> Iterator[Path]:
     temporary = target.with_name(f".partial-{secrets.token_hex(6)}{given.suffix[:16]}")
     _unfinished.add(temporary)
     try:
-        try:
+        with writing(given):
             temporary.touch(exist_ok=False)
             if target.exists():
                 shutil.copymode(target, temporary)
-        except OSError as error:
-            raise write_failure(given, error) from error
         yield temporary
-        try:
+        with writing(given):
             # Without this, a power cut after the rename could leave an empty file.
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
             temporary.replace(target)
-        except OSError as error:
-            raise write_failure(given, error) from error
     finally:
         if temporary.exists():
             temporary.unlink()
@@ -62,16 +59,19 @@ def remove_unfinished() -> None:
 
 def write_text(path: PathLike, text: str) -> None:
     """Replace `path` by `text` in UTF-8."""
-    with replacing(path) as temporary:
-        try:
-            temporary.write_text(text, encoding="utf-8", errors="replace")
-        except OSError as error:
-            raise write_failure(path, error) from error
+    with replacing(path) as temporary, writing(path):
+        temporary.write_text(text, encoding="utf-8", errors="replace")
 
 
-def write_failure(path: PathLike, error: OSError) -> TransportError:
-    cause = error.strerror or error
-    return TransportError(f"cannot write {path}: {cause}; make room or choose another place")
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn an error of the system's into one that names `path` and the cure."""
+    try:
+        yield
+    except OSError as error:
+        is_crowded = error.errno in (errno.EMFILE, errno.ENFILE)
+        cure = "raise `ulimit -n`" if is_crowded else "make room or choose another place"
+        raise TransportError(f"cannot write {path}: {error.strerror or error}; {cure}") from error
 
 
 def check_writable(path: PathLike) -> None:

@@ -23,7 +23,8 @@ FORMATS = {
     ".w64": "W64",
     ".wav": "WAV",
 }
-INTEGER_BITS = {
+# The subtypes that hold each sample by itself, with the bits that it is decoded to.
+PLAIN_BITS = {
     "PCM_U8": 8,
     "PCM_S8": 8,
     "ULAW": 16,
@@ -31,9 +32,10 @@ INTEGER_BITS = {
     "PCM_16": 16,
     "PCM_24": 24,
     "PCM_32": 32,
+    "FLOAT": 32,
+    "DOUBLE": 64,
 }
-FLOAT_BITS = {"FLOAT": 32, "DOUBLE": 64}
-_LOSSY = {".mp3": "MPEG_LAYER_III", ".oga": "VORBIS", ".ogg": "VORBIS", ".opus": "OPUS"}
+LOSSY = {".mp3": "MPEG_LAYER_III", ".oga": "VORBIS", ".ogg": "VORBIS", ".opus": "OPUS"}
 # The Vorbis encoder keeps a whole block on the stack.
 BLOCK_SAMPLES = 16_384
 # For each channel in WAV's order, its place in Vorbis's, which Opus shares (RFC 7845, 5.1.1.2).
@@ -65,12 +67,11 @@ def nearest_subtype(container: str, suffix: str, wish: str) -> str:
     if container in ("OGG", "MP3"):
         if suffix in (".ogg", ".oga") and wish == "OPUS":
             return wish
-        return _LOSSY.get(suffix) or soundfile.default_subtype(container)
+        return LOSSY.get(suffix) or soundfile.default_subtype(container)
     if wish in ("PCM_U8", "PCM_S8"):
         choices = [wish, "PCM_U8", "PCM_S8"]
-    elif wish in INTEGER_BITS or wish in FLOAT_BITS:
-        wide = (INTEGER_BITS | FLOAT_BITS)[wish] > 16
-        choices = [wish, "PCM_32", "PCM_24"] if wide else [wish]
+    elif wish in PLAIN_BITS:
+        choices = [wish, "PCM_32", "PCM_24"] if PLAIN_BITS[wish] > 16 else [wish]
     elif wish.startswith(("MPEG", "VORBIS", "OPUS")):
         choices = ["FLOAT", "PCM_24"]
     else:  # other codecs decode to integers, and would lose more if they were applied again
@@ -81,12 +82,12 @@ def nearest_subtype(container: str, suffix: str, wish: str) -> str:
 def encode(block: np.ndarray, subtype: str) -> np.ndarray:
     """Samples that libsndfile stores as they are: its own conversion wraps, and scales by 32767."""
     audio = block / 32768.0 if block.dtype == np.int16 else block.astype(np.float64)
-    if subtype in FLOAT_BITS:
+    if subtype in ("FLOAT", "DOUBLE"):
         return audio
     audio = np.clip(np.nan_to_num(audio), -1.0, 1.0)
-    if subtype not in INTEGER_BITS:
+    if subtype not in PLAIN_BITS:
         return audio
-    bits = INTEGER_BITS[subtype]
+    bits = PLAIN_BITS[subtype]
     scale = 2.0 ** (bits - 1)
     steps = np.minimum(np.rint(audio * scale), scale - 1)
     if subtype in ("ULAW", "ALAW"):

@@ -1,4 +1,4 @@
-"""Where a lossy recording's trace lies, in the layouts of the concealment challenges.
+"""A folder's recordings, and where their traces lie in the layouts of the concealment challenges.
 
 Microsoft's put `lossy_signals/NAME_is_lost.txt` beside `NAME.wav`, with 20 ms a flag. The IEEE IS²
 music challenge has `lossy/ID.wav` and `traces/ID.txt`, with 512 samples a flag.
@@ -7,12 +7,25 @@ music challenge has `lossy/ID.wav` and `traces/ID.txt`, with 512 samples a flag.
 from pathlib import Path
 from typing import NamedTuple
 
+from transports.files.formats import FORMATS
+
 IS2_PACKET_SIZE = 512
 
 
 class TraceFile(NamedTuple):
     path: Path
     packet_size: int | None = None  # where the layout fixes it in samples
+
+
+def find_audio(folder: Path) -> list[Path]:
+    """The audio files in and below `folder`, in order, without hidden ones."""
+    return sorted(
+        path
+        for path in folder.rglob("*")
+        if path.suffix.lower() in FORMATS
+        and not path.is_dir()
+        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
+    )
 
 
 def lossy_folder(folder: Path) -> Path:

@@ -91,13 +91,8 @@ class Metadata:
 def read(path: Path) -> Metadata:
     """The metadata of `path`. For another type of file it is empty, and fits nothing."""
     with path.open("rb") as file:
-        top = file.read(10)
-        found, start = Metadata(), 0
-        if top.startswith(b"ID3"):
-            found.unusable.append("ID3 tag")
-            start = file.seek(10 + sum(byte << 7 * (3 - i) for i, byte in enumerate(top[6:])))
-            top = file.read(4)
-        found.family = _FAMILIES.get(top[:4], "")
+        start = skip_id3(file)
+        found = Metadata(_FAMILIES.get(file.read(4), ""), unusable=["ID3 tag"] if start else [])
         if found.family == "FLAC":
             parts = _blocks(file, start + 4)
         elif found.family and start == 0:
@@ -126,6 +121,13 @@ def read(path: Path) -> Metadata:
                 kept.append((part.name, _bytes(file, part)))
                 room -= part.stop - part.start
     return found
+
+
+def skip_id3(file: BinaryIO) -> int:
+    """Go to the first byte after any ID3 tag at the file's start, and return its offset."""
+    top = file.read(10)
+    size = sum(byte << 7 * (3 - i) for i, byte in enumerate(top[6:]))
+    return file.seek(10 + size if top.startswith(b"ID3") else 0)
 
 
 def _holds_audio(chunks: list[_Part]) -> bool:

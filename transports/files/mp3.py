@@ -8,6 +8,8 @@ import io
 import os
 from pathlib import Path
 
+from transports.files.metadata import skip_id3
+
 # The highest bit rate of MPEG audio is under 64 times the lowest.
 _EXAGGERATION = 64
 
@@ -15,9 +17,7 @@ _EXAGGERATION = 64
 def declares_length(path: Path) -> bool:
     """Whether the first frame is a Xing or Info header."""
     with path.open("rb") as file:
-        tag = file.read(10)
-        size = sum(byte << shift for byte, shift in zip(tag[6:], (21, 14, 7, 0), strict=False))
-        file.seek(10 + size if tag.startswith(b"ID3") else 0)
+        skip_id3(file)
         frame = file.read(64)
     return b"Xing" in frame or b"Info" in frame
 

@@ -3,7 +3,6 @@
 import re
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 import soundfile
@@ -11,14 +10,7 @@ import soundfile
 from transports.errors import TransportError
 from transports.files import mp3
 from transports.files.atomic import PathLike
-from transports.files.formats import (
-    BLOCK_SAMPLES,
-    FLOAT_BITS,
-    INTEGER_BITS,
-    native_name,
-    reason,
-    stored_places,
-)
+from transports.files.formats import BLOCK_SAMPLES, PLAIN_BITS, native_name, reason, stored_places
 from transports.files.paths import check_readable
 from transports.packet import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
 
@@ -33,15 +25,15 @@ class _Sequential(soundfile.SoundFile):
         return False
 
 
-class AudioReader:
+class AudioReader(ExitStack):
     """An audio file with at least one sample. `truncated` says that its header promised more.
 
     Channels come in WAV's order, whatever the file's type.
     """
 
     def __init__(self, path: PathLike) -> None:
+        super().__init__()
         self.path = Path(path)
-        self._handles = ExitStack()
         self._file = self._open()
         self._position = 0
         self.sample_rate: int = self._file.samplerate
@@ -72,21 +64,13 @@ class AudioReader:
             raise self._damaged("its audio stops before the end that it declares")
         return block[:, self._places] if self._places else block
 
-    def seek(self, sample: int) -> None:
-        """Make `sample` the next to be read."""
-        sample = max(0, min(sample, self.samples))
-        if self.subtype not in INTEGER_BITS and self.subtype not in FLOAT_BITS:
-            # Codecs with memory give the same samples only when decoded from the start.
-            if sample < self._position:
-                self._rewind()
-            while self._position < sample:
-                self.read(min(BLOCK_SAMPLES, sample - self._position))
-        elif sample not in (self._position, self.samples):
-            try:
-                self._file.seek(sample)
-            except soundfile.LibsndfileError as error:
-                raise self._damaged(reason(error)) from error
-        self._position = sample
+    def rewind(self) -> None:
+        if self.subtype in PLAIN_BITS and self.format != "FLAC":
+            self._file.seek(0)
+        else:  # a codec gives the same samples only from a fresh decoder
+            self.close()
+            self._file = self._open()
+        self._position = 0
 
     def check_limits(self, max_rate_hz: int = MAX_RATE_HZ) -> None:
         """Raise unless the rate and the channels are ones that can be concealed."""
@@ -100,15 +84,6 @@ class AudioReader:
                 f"{self.path}: {self.channels} channels are not supported; use 1 to {MAX_CHANNELS}"
             )
 
-    def close(self) -> None:
-        self._handles.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
     def _open(self) -> soundfile.SoundFile:
         check_readable(self.path)
         if not self.path.is_file():
@@ -119,8 +94,8 @@ class AudioReader:
             file = _Sequential(native_name(self.path))
             if file.format == "MP3" and not mp3.declares_length(self.path):
                 file.close()
-                file = _Sequential(self._handles.enter_context(mp3.Overstated(self.path)))
-            return self._handles.enter_context(file)
+                file = _Sequential(self.enter_context(mp3.Overstated(self.path)))
+            return self.enter_context(file)
         except (soundfile.LibsndfileError, TypeError) as error:  # TypeError: a name in .raw
             cause = "it has no header" if isinstance(error, TypeError) else reason(error)
             raise TransportError(
@@ -139,12 +114,8 @@ class AudioReader:
         while len(self._decode(BLOCK_SAMPLES)):
             pass
         count = self._position
-        self._rewind()
+        self.rewind()
         return count
-
-    def _rewind(self) -> None:
-        self.close()
-        self._file, self._position = self._open(), 0
 
     def _damaged(self, cause: str) -> TransportError:
         at_s = self._position / self.sample_rate

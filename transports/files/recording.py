@@ -1,6 +1,5 @@
 """An audio file that is written while its audio happens, so that no failure may cost it."""
 
-import errno
 import itertools
 import os
 from collections.abc import Iterator
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from transports.errors import TransportError
-from transports.files.atomic import write_failure
+from transports.files.atomic import writing
 from transports.files.writer import AudioWriter
 
 PARTIAL = "partial-"
@@ -29,65 +28,54 @@ class Recording:
         self, path: Path, label: str, rate: int, channels: int, subtype: str, replaces: bool
     ) -> None:
         self._wanted, self._label, self._replaces = path, label, replaces
-        self._failed, self._unflushed = False, 0
-        self._partial: Path | None
+        self._unflushed = 0
         is_device = replaces and path.exists() and not path.is_file()
         self.path, self._partial = (path, None) if is_device else self._reserve()
         try:
             self._writer = AudioWriter(
-                self._partial or path, rate, channels, subtype, in_place=True
+                self.path, rate, channels, subtype, into=self._partial or path
             )
-        except BaseException as error:
+        except BaseException:
             if self._partial:
                 self._partial.unlink()
-            if not isinstance(error, TransportError):
-                raise
-            raise self._renamed(error) from None
+            raise
 
     def write(self, audio: np.ndarray) -> None:
+        """After a failure the audio so far is kept too, but it takes no earlier file's place."""
         try:
             self._writer.write(audio)
-            self._unflushed += len(audio)
-            if self._unflushed >= _FLUSH_S * self._writer.sample_rate:
-                self._unflushed = 0
-                self._writer.flush()
         except TransportError as error:
-            self._failed = True
+            self._replaces = False
+            with suppress(TransportError):
+                self._writer.close()
             self.close()
-            raise TransportError(f"{self._renamed(error)}{self._what_is_kept()}") from None
+            kept = f". The audio so far is in {self.path}" if self._writer.samples else ""
+            raise TransportError(f"{error}{kept}") from None
+        self._unflushed += len(audio)
+        if self._unflushed >= _FLUSH_S * self._writer.sample_rate:
+            self._unflushed = 0
+            self._writer.flush()
 
     def close(self) -> None:
-        """After a failure the audio so far is kept too, but it takes no earlier file's place."""
-        partial, failed = self._partial, self._failed
         try:
             self._writer.close()
+            if self._partial and self._partial.exists():
+                with writing(self.path):
+                    self._put_in_place(self._partial)
         except TransportError as error:
-            self._failed = True
-            if not failed:
-                raise TransportError(f"{self._renamed(error)}; it is kept as {partial}") from None
-        if partial is None or not partial.exists():
+            raise TransportError(f"{error}; it is kept as {self._partial}") from None
+
+    def _put_in_place(self, partial: Path) -> None:
+        if not self._writer.samples:
+            partial.unlink()
             return
-        try:
-            if not self._writer.samples:
-                partial.unlink()
-                return
-            with suppress(OSError), partial.open("rb+") as file:
-                os.fsync(file.fileno())
-            if self._failed or not self._replaces:
-                self.path = next(name for name in self._names() if self._is_ours(name))
-            if self.path.exists():
-                partial.chmod(self.path.stat().st_mode)
-            partial.replace(os.path.realpath(self.path))
-        except OSError as error:
-            raise TransportError(
-                f"{write_failure(self.path, error)}; it is kept as {partial}"
-            ) from None
-
-    def _what_is_kept(self) -> str:
-        return f". The audio so far is in {self.path}" if self._writer.samples else ""
-
-    def _renamed(self, error: TransportError) -> TransportError:
-        return TransportError(str(error).replace(str(self._partial), str(self.path)))
+        with suppress(OSError), partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        if not self._replaces:
+            self.path = next(filter(self._is_ours, self._names()))
+        if self.path.exists():
+            partial.chmod(self.path.stat().st_mode)
+        partial.replace(os.path.realpath(self.path))
 
     def _names(self) -> Iterator[Path]:
         first = self._wanted
@@ -106,18 +94,9 @@ class Recording:
     def _reserve(self) -> tuple[Path, Path]:
         """Whoever makes a name's partial file has the name, whichever process it is in."""
         for name in self._names():
-            partial = self._partial_of(name)
-            if os.path.lexists(name) and not self._replaces:
-                continue
-            try:
-                partial.touch(exist_ok=False)
-            except FileExistsError:
-                continue
-            except OSError as error:
-                if error.errno in (errno.EMFILE, errno.ENFILE):
-                    raise TransportError(
-                        f"cannot open {name}: no file descriptor is free; raise `ulimit -n`"
-                    ) from None
-                raise write_failure(name, error) from None
-            return self._wanted if self._replaces else name, partial
+            if self._replaces or not os.path.lexists(name):
+                with writing(name), suppress(FileExistsError):
+                    partial = self._partial_of(name)
+                    partial.touch(exist_ok=False)
+                    return self._wanted if self._replaces else name, partial
         raise AssertionError("the names never run out")

@@ -4,7 +4,6 @@ import io
 import zlib
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from types import TracebackType
 from typing import Self
 
 import numpy as np
@@ -12,12 +11,11 @@ import soundfile
 
 from transports.errors import TransportError
 from transports.files import metadata
-from transports.files.atomic import PathLike, replacing, write_failure
+from transports.files.atomic import PathLike, replacing, writing
 from transports.files.formats import (
     BLOCK_SAMPLES,
-    FLOAT_BITS,
     FORMATS,
-    INTEGER_BITS,
+    PLAIN_BITS,
     encode,
     native_name,
     nearest_subtype,
@@ -31,14 +29,14 @@ _SMALL_FORMATS, _SMALL_FORMAT_BYTES = ("WAV", "WAVEX", "AIFF"), 2**32 - 2**16
 _UPDATE_HEADER_NOW = 0x1060  # a command of libsndfile's that soundfile does not wrap
 
 
-class AudioWriter:
+class AudioWriter(ExitStack):
     """An audio file, of the type that its suffix names, which appears when it is closed.
 
     `subtype` is a wish, 16-bit by default: where the type cannot hold it, the attribute of that
     name tells what was used. `format` overrides the suffix with one of libsndfile's names.
     Channels are given in WAV's order, whatever the file's type.
 
-    With `in_place`, the audio goes straight to `path`, and a failure leaves what was written.
+    With `into`, the audio goes straight to that file, where a failure leaves what was written.
     """
 
     def __init__(
@@ -49,8 +47,9 @@ class AudioWriter:
         subtype: str | None = None,
         *,
         format: str | None = None,
-        in_place: bool = False,
+        into: Path | None = None,
     ) -> None:
+        super().__init__()
         self.path = Path(path)
         self.sample_rate, self.channels, self.samples = sample_rate, channels, 0
         suffix = self.path.suffix.lower()
@@ -60,7 +59,7 @@ class AudioWriter:
                 ".au, .caf, .w64, .rf64, .ogg, .opus or .mp3"
             )
         with ExitStack() as stack:
-            self._temporary = self.path if in_place else stack.enter_context(replacing(self.path))
+            self._temporary = into or stack.enter_context(replacing(self.path))
             self.format = format or FORMATS[suffix]
             self.subtype = nearest_subtype(self.format, suffix, subtype or "PCM_16")
             self._places = stored_places(self.format, channels)
@@ -78,7 +77,7 @@ class AudioWriter:
                     f"({reason(error)}); write a .wav file"
                 ) from error
             stack.push(self._finish)
-            self._stack = stack.pop_all()
+            self.push(stack.pop_all())
 
     @classmethod
     def like(cls, path: PathLike, source: AudioReader) -> tuple[Self, list[str]]:
@@ -89,7 +88,7 @@ class AudioWriter:
         container = source.format if same or wave else None
         found = metadata.read(source.path)
         writer = cls(path, source.sample_rate, source.channels, source.subtype, format=container)
-        if writer._temporary.is_file() and writer.subtype in INTEGER_BITS | FLOAT_BITS:
+        if writer._temporary.is_file() and writer.subtype in PLAIN_BITS:
             writer._checksum = 0
         if found.fits(writer.format) and writer._temporary.is_file():
             writer._metadata, dropped = found, found.unusable
@@ -125,21 +124,6 @@ class AudioWriter:
         """Bring the header up to date, so that the file would open if the process were killed."""
         soundfile._snd.sf_command(self._file._file, _UPDATE_HEADER_NOW, soundfile._ffi.NULL, 0)
 
-    def close(self) -> None:
-        """Put the finished file in place."""
-        self._stack.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
-        self._stack.__exit__(kind, error, trace)
-
     def _finish(self, failure: type[BaseException] | None, *_: object) -> None:
         if failure is not None:
             with suppress(soundfile.LibsndfileError):
@@ -151,10 +135,8 @@ class AudioWriter:
             raise TransportError(f"cannot finish {self.path}; check its disk") from error
         self._check_room()
         if self._metadata is not None:
-            try:
+            with writing(self.path):
                 self._metadata.add_to(self._temporary)
-            except OSError as error:
-                raise write_failure(self.path, error) from error
         if self._checksum is not None and self._read_back() != self._checksum:
             raise TransportError(
                 f"{self.path} is not written, as the input's metadata would spoil its audio; "
@@ -189,19 +171,15 @@ class AudioWriter:
 
     def _check_room(self) -> None:
         """Encoders drop write errors, so ask the disk itself whether it takes one more byte."""
-        if not self._temporary.is_file():
-            return
-        try:
-            with self._temporary.open("ab", buffering=0) as file:
+        if self._temporary.is_file():
+            with writing(self.path), self._temporary.open("ab", buffering=0) as file:
                 size = file.tell()
                 file.write(b"\0")
                 file.truncate(size)
-        except OSError as error:
-            raise write_failure(self.path, error) from error
 
     def _check_size(self, samples: int) -> None:
         if self.format not in _SMALL_FORMATS:
             return
-        bits = 8 if self.subtype in ("ULAW", "ALAW") else (INTEGER_BITS | FLOAT_BITS)[self.subtype]
+        bits = 8 if self.subtype in ("ULAW", "ALAW") else PLAIN_BITS[self.subtype]
         if samples * self.channels * bits // 8 > _SMALL_FORMAT_BYTES:
             raise TransportError(f"{self.path} would pass its type's 4 GB; write .rf64 or .flac")

@@ -20,7 +20,7 @@ from transports.codecs import open_codec
 from transports.device import find_device
 from transports.endpoint import Endpoint
 from transports.files.atomic import write_text
-from transports.files.paths import refuse_overwrite
+from transports.files.paths import refuse_to_overwrite
 from transports.files.writer import AudioWriter
 from transports.packet import Address, AudioFormat
 from transports.pipe import PipeWriter
@@ -176,7 +176,7 @@ class _Speaker(Output):
 class _File(Output):
     def open(self, stack: ExitStack, reply_link: socket.socket | None) -> None:
         name = self._to.text
-        refuse_overwrite(self._config.source.text, name)
+        refuse_to_overwrite([self._config.source.text], [name])
         if STREAM_FIELD in os.path.dirname(name):
             raise InputError(f"put {STREAM_FIELD} in the file's name, not in its folder's")
         if not os.path.exists(name) or os.path.isfile(name) or os.path.isdir(name):
