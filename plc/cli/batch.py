@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from plc.errors import InputError
 from plc.service import signals, terminal
 from transports.errors import TransportError
 from transports.files.layouts import TraceFile, find_audio, find_trace
-from transports.files.paths import refuse_to_overwrite
+from transports.files.paths import check_readable, refuse_to_overwrite
 
 
 class Job(NamedTuple):
@@ -23,7 +23,7 @@ class Job(NamedTuple):
 
 class Outcome(NamedTuple):
     message: str
-    notes: tuple[str, ...] = ()
+    notes: Sequence[str] = ()
     failed: bool = False
 
 
@@ -33,6 +33,8 @@ Work = Callable[[Job, Callable[[float], None]], Outcome]
 
 def plan(source: Path, output: Path | None, traces: Path | None) -> list[Job]:
     """A job for `source`, or for each audio file below it. With no `output`, none is written."""
+    if traces and not traces.is_dir():
+        check_readable(traces)
     if not source.is_dir():
         target = output / source.name if output and output.is_dir() else output or source
         return [Job(source, target, find_trace(source, source.parent, traces))]
@@ -57,10 +59,9 @@ def plan(source: Path, output: Path | None, traces: Path | None) -> list[Job]:
     return jobs
 
 
-def run(
-    work: Work, jobs: list[Job], args: argparse.Namespace, processes: int, *, writes: bool = True
-) -> int:
+def run(work: Work, jobs: list[Job], args: argparse.Namespace, *, writes: bool = True) -> int:
     """Do the `jobs` that were planned for `args.input`, and return the exit status."""
+    processes = min(workers.job_count(args), len(jobs))
     with signals.terminate_as_interrupt():
         if not args.input.is_dir():
             with Progress(1, args.input.name) as progress:
@@ -69,7 +70,7 @@ def run(
             return 0
         failures = 0
         with (
-            workers.worker_pool(min(processes, len(jobs))) as mapper,
+            workers.worker_pool(processes) as mapper,
             Progress(len(jobs), f"{len(jobs)} files") as progress,
         ):
             for outcome in mapper(_attempt, [(work, job, writes) for job in jobs]):

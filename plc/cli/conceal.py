@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from plc.cli import batch, options, workers
+from plc.cli import batch, options
 from plc.errors import InputError
 from plc.service import terminal
 from plc.stream.concealer import MAX_LOOKAHEAD_MS, Concealer
 from plc.stream.settings import Settings
 from transports.files.layouts import lossy_folder
-from transports.files.paths import check_readable, refuse_to_overwrite
+from transports.files.paths import refuse_to_overwrite
 from transports.files.reader import AudioReader
 from transports.files.traces import fit_trace, read_trace
 from transports.files.writer import AudioWriter
@@ -24,13 +24,10 @@ _BLOCK_SAMPLES = 32_768
 def run(args: argparse.Namespace) -> int:
     if not 0 <= args.lookahead_ms <= MAX_LOOKAHEAD_MS:
         raise InputError(f"--lookahead-ms is {args.lookahead_ms:g}; give 0 to {MAX_LOOKAHEAD_MS:g}")
-    if args.trace and not args.trace.is_dir():
-        check_readable(args.trace)
-    processes = workers.job_count(args)
     jobs = batch.plan(lossy_folder(args.input), args.output, args.trace)
     # Among files with traces, a file without one is a slip, and not a request to look for zeros.
     traced = args.trace is not None or any(job.trace for job in jobs)
-    status = batch.run(partial(_conceal, args, traced), jobs, args, processes)
+    status = batch.run(partial(_conceal, args, traced), jobs, args)
     if not traced:
         terminal.complain(_NO_TRACE)
     return status
@@ -54,8 +51,7 @@ def _conceal(
             raise InputError(f"found no trace for {job.source}; add one, such as {name}")
         settings = Settings(quality=args.quality)
         concealer = Concealer(rate, channels, lookahead_ms=args.lookahead_ms, settings=settings)
-        writer, notes = AudioWriter.like(job.target, reader)
-        with writer:
+        with AudioWriter.like(job.target, reader) as writer:
             delay, lost = concealer.latency_samples, 0
             for block in _blocks(reader, size, flags):
                 out = np.concatenate([concealer.process(packet, flag) for packet, flag in block])
@@ -64,13 +60,12 @@ def _conceal(
                 lost += sum(flag for _, flag in block)
                 advance(len(out) / reader.samples)
             writer.write(concealer.flush()[delay:])
-    if reader.truncated:
-        notes.append(f"{job.source} ends before its header says; the audio that is there was used")
+    notes = [*writer.notes, *reader.notes()]
     if writer.subtype != reader.subtype:
         notes.append(f"{job.target} holds {writer.subtype} in place of {reader.subtype}")
     packets = -(-reader.samples // size)
     message = f"concealed {lost} of {packets} packets of {1000 * size / rate:.4g} ms"
-    return batch.Outcome(f"{job.target}: {message}", tuple(notes))
+    return batch.Outcome(f"{job.target}: {message}", notes)
 
 
 def _blocks(

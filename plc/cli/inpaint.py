@@ -9,33 +9,31 @@ from pathlib import Path
 
 import numpy as np
 
-from plc.cli import batch, workers
+from plc.cli import batch
 from plc.cli.inpaint_gaps import choose_gaps, clock, count
 from plc.errors import InputError
+from plc.offline.detect.clipping import Clipping
 from plc.offline.gaps import Gap, ranges
-from plc.offline.methods import MAX_GAP_S, MAX_RATE_HZ, check_gaps
-from plc.offline.recording import repaired
+from plc.offline.methods import MAX_GAP_S, MAX_RATE_HZ
+from plc.offline.recording import Tape, repaired
 from transports.files.atomic import check_writable
+from transports.files.formats import LOSSY, PLAIN_BITS
 from transports.files.gaps import label, write_labels
-from transports.files.paths import check_readable, refuse_to_overwrite
+from transports.files.paths import refuse_to_overwrite
 from transports.files.reader import AudioReader
 from transports.files.writer import AudioWriter
 
 _MAX_PAD_MS = 100.0
-_PLAIN_SUBTYPES = ("PCM_", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _SEARCH_SHARE = 0.2  # of the progress bar
 
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
-    if args.gaps and not args.gaps.is_dir():
-        check_readable(args.gaps)
     jobs = batch.plan(args.input, args.output, args.gaps)
     if args.input.is_dir():
         jobs = [job._replace(target=_lossless(job.target)) for job in jobs]
         _check_folder(args, jobs)
-    work = partial(_inpaint, args)
-    return batch.run(work, jobs, args, workers.job_count(args), writes=not args.dry_run)
+    return batch.run(partial(_inpaint, args), jobs, args, writes=not args.dry_run)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -62,21 +60,17 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 def _lossless(target: Path) -> Path:
     """Coding a file anew would change every sample, so a folder's MP3 becomes NAME.mp3.wav."""
-    lossy = target.suffix.lower() in (".mp3", ".oga", ".ogg", ".opus")
-    return target.with_name(f"{target.name}.wav") if lossy else target
+    return target.with_name(f"{target.name}.wav") if target.suffix.lower() in LOSSY else target
 
 
 def _check_folder(args: argparse.Namespace, jobs: list[batch.Job]) -> None:
-    for path, sharers in Counter(job.target for job in jobs).items():
-        if sharers > 1:
-            raise InputError(f"{sharers} recordings would share the output {path}; rename them")
-    if args.labels is None:
-        return
-    if args.labels.exists() and not args.labels.is_dir():
+    if args.labels and args.labels.exists() and not args.labels.is_dir():
         raise InputError(f"{args.input} is a folder, but {args.labels} is a file; give a folder")
-    for path, sharers in Counter(_labels_path(args, job) for job in jobs).items():
-        if sharers > 1:
-            raise InputError(f"{sharers} recordings would share the labels {path}; rename them")
+    labels = [_labels_path(args, job) for job in jobs if args.labels]
+    for what, paths in (("output", [job.target for job in jobs]), ("labels", labels)):
+        for path, sharers in Counter(paths).items():
+            if sharers > 1:
+                raise InputError(f"{sharers} recordings would share the {what} {path}; rename them")
 
 
 def _labels_path(args: argparse.Namespace, job: batch.Job) -> Path:
@@ -92,35 +86,37 @@ def _inpaint(
     _check_outputs(args, job, labels)
     with AudioReader(job.source) as reader, ExitStack() as stack:
         reader.check_limits(MAX_RATE_HZ)
-        rate = reader.sample_rate
-        notes: list[str] = []
+        notes = reader.notes()
         if not args.dry_run:
-            writer, notes = AudioWriter.like(job.target, reader)
-            _check_exact(reader, stack.enter_context(writer))
-        if reader.truncated:
-            notes.append(
-                f"{job.source} ends before its header says; the part that is there is used"
-            )
-        share = 1 if args.dry_run else _SEARCH_SHARE
+            writer = stack.enter_context(AudioWriter.like(job.target, reader))
+            _check_exact(reader, writer)
+            notes += writer.notes
+        rate, share, clipping = reader.sample_rate, 1 if args.dry_run else _SEARCH_SHARE, Clipping()
 
         def search(samples: int) -> np.ndarray:
             block = reader.read(samples)
+            if not args.gaps:
+                clipping.examine(block)
             advance(share * len(block) / reader.samples)
             return block
 
-        gaps, remarks = choose_gaps(args, job, reader, search)
-        notes += [f"{job.source}: {remark}" for remark in remarks]
-        for channel in range(reader.channels):
-            check_gaps(ranges(gaps, channel), reader.samples, rate)
+        remarks: list[str] = []
+        gaps = choose_gaps(args, job, Tape(search, reader.samples, rate), remarks.append)
+        if clipping.places:
+            remarks.append(
+                f"it is clipped in {clipping.places} places, which plc does not mend; "
+                "use a declipper, such as Audacity's Clip Fix"
+            )
         if not args.dry_run:
             reader.rewind()
-            for block in repaired(reader.read, reader.samples, rate, gaps, args.method):
+            for block in repaired(Tape(reader.read, reader.samples, rate), gaps, args.method):
                 writer.write(block)
                 advance((1 - share) * len(block) / reader.samples)
         if labels:
             write_labels(labels, gaps, rate)
+    notes += [f"{job.source}: {remark}" for remark in remarks]
     verb = f"{job.source}: would fill" if args.dry_run else f"{job.target}: filled"
-    return batch.Outcome(_report(verb, gaps, rate), tuple(notes))
+    return batch.Outcome(_report(verb, gaps, rate), notes)
 
 
 def _check_outputs(args: argparse.Namespace, job: batch.Job, labels: Path | None) -> None:
@@ -137,9 +133,9 @@ def _check_outputs(args: argparse.Namespace, job: batch.Job, labels: Path | None
 
 def _check_exact(reader: AudioReader, writer: AudioWriter) -> None:
     """Refuse an output that would change the samples outside the gaps."""
-    kept = len({reader.subtype, writer.subtype} - {"PCM_U8", "PCM_S8"}) == 0
-    kept |= reader.subtype == writer.subtype or not reader.subtype.startswith(_PLAIN_SUBTYPES)
-    if not (kept and writer.subtype.startswith(_PLAIN_SUBTYPES)):
+    both = {reader.subtype, writer.subtype}
+    kept = len(both) == 1 or both == {"PCM_U8", "PCM_S8"} or reader.subtype not in PLAIN_BITS
+    if not (kept and writer.subtype in PLAIN_BITS):
         raise InputError(
             f"{writer.path} cannot hold the samples of {reader.path} ({reader.subtype}) "
             "unchanged; write a .wav file"

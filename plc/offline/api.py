@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, Unpack
+from itertools import islice
+from typing import Unpack
 
 import numpy as np
 
@@ -17,10 +18,10 @@ from plc.model.samples import (
     whole_number,
 )
 from plc.offline import auto
-from plc.offline.autoregressive import BASELINES
+from plc.offline.autoregressive import BASELINES, Fills
 from plc.offline.estimators import Estimator, check_size
 from plc.offline.methods import ESTIMATORS, MAX_RATE_HZ, check_gaps
-from plc.offline.options import Keywords, Options, check_options
+from plc.offline.options import Keywords, Options
 from plc.offline.passages import passages
 from plc.offline.rims import with_damaged_rims
 
@@ -38,11 +39,6 @@ class Fit:
     deviation: np.ndarray  # float64 in the audio's shape and units; zero where it was received
 
 
-class _Method(Protocol):
-    def step(self) -> np.ndarray:
-        """Iterate once, and return one channel's missing samples."""
-
-
 def inpaint(
     audio: np.ndarray,
     sample_rate: int,
@@ -57,19 +53,14 @@ def inpaint(
     autoregressive baselines "janssen", "janssen-gapwise" and "extrapolation" take `order` (512),
     and `frame_length` and `hop`, or `context` (4096).
     """
-    settings = check_options(method, options)
+    settings = Options(method, options)
     audio, sample_rate, missing = _check(audio, sample_rate, missing)
     if not missing.any():
         return audio.copy()
     if method == "auto":
         return _inpaint_by_passages(audio, sample_rate, missing)
-    channels = _channels(audio, missing, settings)
-    methods: Sequence[_Method]
-    if method in BASELINES:
-        methods = [BASELINES[method](channel, missing, settings) for channel in channels]
-    else:
-        tracked = settings.objective_tolerance > 0
-        methods = [Estimator(channel, missing, settings, tracked) for channel in channels]
+    kind = BASELINES.get(method, Estimator)
+    methods = [kind(x, missing, settings) for x in _channels(audio, missing, settings)]
     return _iterate(methods, audio, missing, settings)[0]
 
 
@@ -90,7 +81,7 @@ def fit(
     """
     if method not in ESTIMATORS:
         raise InputError(f"method is {method!r}; fit takes {', '.join(ESTIMATORS)}")
-    settings = check_options(method, options)
+    settings = Options(method, options)
     audio, sample_rate, missing = _check(audio, sample_rate, missing)
     if len(audio) == 0:
         raise InputError("audio is empty; give at least one sample")
@@ -132,7 +123,7 @@ def _channels(audio: np.ndarray, missing: np.ndarray, options: Options) -> np.nd
 
 
 def _iterate(
-    methods: Sequence[_Method], audio: np.ndarray, missing: np.ndarray, options: Options
+    methods: Sequence[Fills], audio: np.ndarray, missing: np.ndarray, options: Options
 ) -> tuple[np.ndarray, list[float]]:
     """Step all channels together until a rule stops them. Returns the audio and the objectives."""
 
@@ -144,8 +135,8 @@ def _iterate(
     received_energy = np.sum(to_float(audio[~missing]) ** 2)
     objectives: list[float] = []
     previous = None
-    for iteration in range(1, options.iterations + 1):
-        fill = np.column_stack([method.step() for method in methods])
+    for iteration, fills in enumerate(islice(zip(*methods, strict=True), options.iterations), 1):
+        fill = np.column_stack(fills)
         objectives.append(sum(getattr(method, "objective", 0.0) for method in methods))
         if options.callback is not None:
             options.callback(iteration, repaired(fill))

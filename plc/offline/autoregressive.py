@@ -1,5 +1,7 @@
 """The paper's autoregressive baselines on one channel. Every predictor is fitted by Burg."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import fft, linalg
 
@@ -13,6 +15,8 @@ _MAX_GAPWISE_SAMPLES = 16_384  # Janssen's solve grows with the square of the ga
 _RIDGE = 1e-12  # keeps the normal equations definite when the predictor has a zero at DC
 _HEADROOM = 2.0  # how far a fill may pass the received peak before it counts as a runaway
 _REFITS_A_CONTEXT = 8  # gaps that lie closer share a predictor: scattered loss stays quick
+
+Fills = Iterator[np.ndarray]  # the missing samples after each iteration
 
 
 def ceiling(signal: np.ndarray) -> float:
@@ -74,73 +78,57 @@ def _solve_group(
     return linalg.solveh_banded(bands, target, lower=True, check_finite=False)
 
 
-class Extrapolation:
+def extrapolation(signal: np.ndarray, missing: np.ndarray, options: Options) -> Fills:
     """Etter's cross-faded extrapolation. It has nothing to iterate."""
-
-    def __init__(self, signal: np.ndarray, missing: np.ndarray, options: Options) -> None:
-        self._fill = cross_faded(signal, missing, options.order, options.context)[missing]
-
-    def step(self) -> np.ndarray:
-        return self._fill
+    yield cross_faded(signal, missing, options.order, options.context)[missing]
 
 
-class FramewiseJanssen:
+def framewise_janssen(signal: np.ndarray, missing: np.ndarray, options: Options) -> Fills:
     """Alternates the predictor and the missing samples in each windowed frame, from zeros."""
-
-    def __init__(self, signal: np.ndarray, missing: np.ndarray, options: Options) -> None:
-        self._missing, self._order, self._limit = missing, options.order, ceiling(signal)
-        self._framing = Framing(len(signal), options.frame_length, options.hop)
-        masks = self._framing.split_mask(missing)
-        self._damaged = np.flatnonzero(masks.any(axis=1))
-        self._frames = self._framing.split(signal)[self._damaged]
-        self._masks = masks[self._damaged]
-
-    def step(self) -> np.ndarray:
-        for frame, mask in zip(self._frames, self._masks, strict=True):
-            fill = least_squares_fill(frame, mask, burg(frame, self._order))
-            frame[mask] = np.clip(fill, -self._limit, self._limit)
-        return self._framing.fold(self._frames, self._damaged)[self._missing]
+    framing, limit = Framing(len(signal), options.frame_length, options.hop), ceiling(signal)
+    masks = framing.split_mask(missing)
+    damaged = np.flatnonzero(masks.any(axis=1))
+    frames, masks = framing.split(signal)[damaged], masks[damaged]
+    while True:
+        for frame, mask in zip(frames, masks, strict=True):
+            fill = least_squares_fill(frame, mask, burg(frame, options.order))
+            frame[mask] = np.clip(fill, -limit, limit)
+        yield framing.fold(frames, damaged)[missing]
 
 
-class GapwiseJanssen:
+def gapwise_janssen(signal: np.ndarray, missing: np.ndarray, options: Options) -> Fills:
     """The same alternation on each gap with its unwindowed context."""
-
-    def __init__(self, signal: np.ndarray, missing: np.ndarray, options: Options) -> None:
-        self._missing, self._options, self._limit = missing, options, ceiling(signal)
-        self._x = signal.copy()
-        self._spans: list[list[int]] = []  # gaps that start within one context are solved together
-        for start, stop in runs(missing):
-            if stop - start > _MAX_GAPWISE_SAMPLES:
-                raise InputError(
-                    f"a gap of {stop - start} samples is too long for 'janssen-gapwise': its "
-                    f"limit is {_MAX_GAPWISE_SAMPLES}; use the method 'auto'"
-                )
-            if start == 0 or stop == len(signal):
-                # With one side only, the least-squares fill is that side's extrapolation.
-                extrapolated = cross_faded(signal, missing, options.order, options.context)
-                self._x[start:stop] = extrapolated[start:stop]
-            elif self._spans and start < self._spans[-1][0] + options.context:
-                self._spans[-1][1] = stop
-            else:
-                self._spans.append([start, stop])
-
-    def step(self) -> np.ndarray:
-        order, context = self._options.order, self._options.context
-        for start, stop in self._spans:
+    order, context, limit, filled = options.order, options.context, ceiling(signal), signal.copy()
+    spans: list[list[int]] = []  # gaps that start within one context are solved together
+    for start, stop in runs(missing):
+        if stop - start > _MAX_GAPWISE_SAMPLES:
+            raise InputError(
+                f"a gap of {stop - start} samples is too long for 'janssen-gapwise': its "
+                f"limit is {_MAX_GAPWISE_SAMPLES}; use the method 'auto'"
+            )
+        if start == 0 or stop == len(signal):
+            # With one side only, the least-squares fill is that side's extrapolation.
+            filled[start:stop] = cross_faded(signal, missing, order, context)[start:stop]
+        elif spans and start < spans[-1][0] + context:
+            spans[-1][1] = stop
+        else:
+            spans.append([start, stop])
+    while True:
+        for start, stop in spans:
             low = max(0, start - context)
-            x = self._x[low : stop + context]
+            x = filled[low : stop + context]
             unknown = np.zeros(len(x), bool)
-            unknown[start - low : stop - low] = self._missing[start:stop]
+            unknown[start - low : stop - low] = missing[start:stop]
             a = burg(x, min(order, len(x) // 2))
             free = np.pad(unknown, order, constant_values=True)  # beyond x is unknown, not zero
             padded = np.pad(x, order)
             padded[free] = least_squares_fill(padded, free, a)
-            x[unknown] = np.clip(padded[order:-order][unknown], -self._limit, self._limit)
-        return self._x[self._missing]
+            x[unknown] = np.clip(padded[order:-order][unknown], -limit, limit)
+        yield filled[missing]
 
 
-BASELINES: dict[str, type[Extrapolation | FramewiseJanssen | GapwiseJanssen]] = {
-    "janssen": FramewiseJanssen,
-    "janssen-gapwise": GapwiseJanssen,
-    "extrapolation": Extrapolation,
+BASELINES = {
+    "janssen": framewise_janssen,
+    "janssen-gapwise": gapwise_janssen,
+    "extrapolation": extrapolation,
 }

@@ -1,5 +1,7 @@
 """The paper's Algorithms 1 to 3 on one channel: EM-tf, EM-t, AM, and AM switching to EM-tf."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from plc.errors import InputError
@@ -27,16 +29,17 @@ def check_size(samples: int, channels: int, options: Options) -> None:
         )
 
 
-class Estimator:
+class Estimator(Iterator[np.ndarray]):
     """W is (components, bins) and H is (frames, components), as `plc.model.nmf` holds them.
 
     After a step, W and H are the model from which its estimate and `objective` came.
     """
 
     def __init__(
-        self, signal: np.ndarray, missing: np.ndarray, options: Options, track_objective: bool
+        self, signal: np.ndarray, missing: np.ndarray, options: Options, tracked: bool = False
     ) -> None:
-        self._options, self._missing, self._track = options, missing, track_objective
+        self._options, self._missing = options, missing
+        self._track = tracked or options.objective_tolerance > 0  # whether `objective` is computed
         peak = np.abs(signal).max()
         self.scale = 1.0 if peak == 0 or _PLAIN_PEAKS[0] <= peak <= _PLAIN_PEAKS[1] else peak
         self._framing = Framing(len(signal), options.frame_length, options.hop)
@@ -45,7 +48,7 @@ class Estimator:
 
         # For F > M even a whole frame leaves its coefficients uncertain, and has no cheap cost.
         redundant = options.bins > options.frame_length
-        solve_all = redundant and (track_objective or _RULES[options.method] is Rule.EM_TF)
+        solve_all = redundant and (self._track or _RULES[options.method] is Rule.EM_TF)
         self._solved: np.ndarray = np.logical_or(masks.any(axis=1), solve_all)
         self._frames = frames[self._solved]
         self._wiener = Wiener(masks[self._solved], options.bins)
@@ -64,7 +67,7 @@ class Estimator:
         self.objective = 0.0
         self._steps = 0
 
-    def step(self) -> np.ndarray:
+    def __next__(self) -> np.ndarray:
         """Update the model, except at first, then the signal. Returns the missing samples."""
         options, solved = self._options, self._solved
         if self._steps:

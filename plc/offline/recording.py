@@ -6,69 +6,64 @@ import numpy as np
 
 from plc.model.frames import flags, runs
 from plc.offline.api import inpaint, inpaint_core
-from plc.offline.gaps import Gap, ranges
+from plc.offline.gaps import Gap, joined, ranges
 from plc.offline.passages import Passage, passages
-
-Read = Callable[[int], np.ndarray]  # the next so many samples, as (samples, channels)
 
 WHOLE_S = 20.0  # a named method models a recording up to this long in one piece, as the paper does
 _BLOCK_SAMPLES = 65_536
 
 
-def repaired(
-    read: Read, samples: int, sample_rate: int, gaps: list[Gap], method: str
-) -> Iterator[np.ndarray]:
+class Tape:
+    """Audio that comes from `read`, which gives the next so many samples as (samples, channels)."""
+
+    def __init__(self, read: Callable[[int], np.ndarray], samples: int, rate: int) -> None:
+        self._read, self._held, self._held_from = read, read(0), 0
+        self.samples, self.rate, self.channels = samples, rate, self._held.shape[1]
+
+    def span(self, start: int, stop: int) -> np.ndarray:
+        """It must start within the audio that has been read, and no earlier than the last one."""
+        self._held, self._held_from = self._held[start - self._held_from :], start
+        if (lacking := stop - start - len(self._held)) > 0:
+            self._held = np.concatenate([self._held, self._read(lacking)])
+        return self._held[: stop - start]
+
+    def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        """The same in parts, for a span that may not fit in memory."""
+        for first in range(start, stop, _BLOCK_SAMPLES):
+            yield self.span(first, min(first + _BLOCK_SAMPLES, stop))
+
+
+def repaired(tape: Tape, gaps: list[Gap], method: str) -> Iterator[np.ndarray]:
     """Yield the whole recording in blocks, with the `gaps` filled."""
-    plan = passages(ranges(gaps), samples, sample_rate)
-    if method != "auto" and samples <= WHOLE_S * sample_rate:
-        plan = iter([Passage(0, samples, slice(0, samples))])
-    held, position, done = read(0), 0, 0  # `held` ends at `position`; `done` samples are yielded
-    lost = [ranges(gaps, channel) for channel in range(held.shape[1])]
-
-    def pass_on(stop: int) -> Iterator[np.ndarray]:
-        nonlocal held, position, done
-        while done < stop:
-            if done == position:
-                held = read(min(_BLOCK_SAMPLES, stop - position))
-                position += len(held)
-            block = held[len(held) - (position - done) :][: stop - done]
-            done += len(block)
-            yield block
-
+    plan, done = passages(ranges(gaps), tape.samples, tape.rate), 0
+    if method != "auto" and tape.samples <= WHOLE_S * tape.rate:
+        plan = iter([Passage(0, tape.samples, slice(0, tape.samples))])
+    lost = [ranges(gaps, channel) for channel in range(tape.channels)]
     for start, stop, core in plan:
-        yield from pass_on(start)
-        held = np.concatenate([held[len(held) - (position - start) :], read(stop - position)])
-        position = stop
-        yield from pass_on(start + core.start)
-        block = held[core].copy()
-        for channel, own in enumerate(lost):
+        yield from tape.blocks(done, start)
+        heard = tape.span(start, stop)
+        mended = heard.copy()
+        for x, own, out in zip(heard.T, lost, mended.T, strict=True):
             near = own[np.searchsorted(own[:, 1], start) : np.searchsorted(own[:, 0], stop)]
             missing = flags(near.clip(start, stop) - start, stop - start)
             if not missing[core].any():
                 continue
             if method == "auto":
-                block[:, channel] = inpaint_core(held[:, channel], sample_rate, missing, core)
+                out[core] = inpaint_core(x, tape.rate, missing, core)
             else:
-                block[:, channel] = inpaint(held[:, channel], sample_rate, missing, method=method)[
-                    core
-                ]
-        yield block
+                out[core] = inpaint(x, tape.rate, missing, method=method)[core]
+        yield mended[max(0, done - start) : core.stop]
         done = start + core.stop
-    yield from pass_on(samples)
+    yield from tape.blocks(done, tape.samples)
 
 
-def zero_runs(read: Read, shortest: int) -> np.ndarray:
-    """The (runs, 2) ranges of at least `shortest` samples that are zero on every channel."""
-    found = [np.empty((0, 2), int)]
-    position = start = 0  # `start` is where the zeros that end at `position` began
-    while len(block := read(_BLOCK_SAMPLES)):
-        # One flag before the block stands for the run that is still open, even if that is empty.
-        ranges = runs(np.append(True, ~block.any(axis=1))) + position - 1
-        ranges[0, 0] = start
-        start = position = position + len(block)
-        if ranges[-1, 1] == position:
-            start, ranges = ranges[-1, 0], ranges[:-1]
-        found.append(ranges[ranges[:, 1] - ranges[:, 0] >= shortest])
-    if position - start >= shortest:
-        found.append(np.array([[start, position]]))
-    return np.concatenate(found)
+def zero_runs(tape: Tape, shortest: int) -> list[Gap]:
+    """The runs of at least `shortest` samples that are zero on every channel."""
+    found, position = [], 0
+    for block in tape.blocks(0, tape.samples):
+        zeros = runs(~block.any(axis=1))
+        may_go_on = np.isin(zeros, (0, len(block))).any(axis=1)
+        zeros = position + zeros[may_go_on | (zeros[:, 1] - zeros[:, 0] >= shortest)]
+        found += [Gap(start, stop, kind="silence") for start, stop in zeros.tolist()]
+        position += len(block)
+    return [gap for gap in joined(found) if gap.stop - gap.start >= shortest]

@@ -33,7 +33,9 @@ def main():
     parser.add_argument("--speech", action="store_true", help="judge by PESQ, not by gap SNR")
     args = parser.parse_args()
     entries = corpus.list_entries(args.source)
-    recipe = corpus.Recipe(packet_size=lambda rate, size: size or rate // 50, speech=args.speech)
+    recipe = corpus.Preparation(
+        packet_size=lambda rate, size: size or rate // 50, speech=args.speech
+    )
     held_out = corpus.held_out_names(entries)
 
     rows = defaultdict(list)

@@ -11,7 +11,7 @@ from plc.offline.detect import search
 from plc.offline.detect.channel import Find
 from tests.offline import harm
 from tests.offline.signals import chord, gap_snr_db, mask, vowel
-from tests.offline.test_recording import reader
+from tests.offline.test_recording import tape
 from tests.support import need_program
 from transports.files.gaps import read_gaps
 
@@ -140,7 +140,7 @@ def test_a_dropout_on_the_border_of_two_windows_is_found_once(monkeypatch):
     monkeypatch.setattr(search, "_WINDOW_S", 1.0)
     gaps = [(RATE - 100, RATE + 100), (2 * RATE, 2 * RATE + 50), (3 * RATE - 50, 3 * RATE)]
     audio, sizes = (chord(7 * RATE, RATE) * ~mask(7 * RATE, *gaps))[:, None], []
-    assert [gap[:2] for gap in search.dropouts(reader(audio, sizes), RATE)] == gaps
+    assert [gap[:2] for gap in search.dropouts(tape(audio, RATE, sizes))] == gaps
     assert max(sizes) < 4 * RATE
 
 
@@ -186,7 +186,7 @@ def test_a_doubtful_find_counts_among_sure_ones_of_its_kind(company, believed, m
     sure = [Find(200 * k, 200 * k + 50, 9.0, kind) for k, kind in enumerate(company)]
     doubtful = [Find(9000, 9050, 1.0, "dip"), Find(9500, 9550, -0.5, "dip")]
     monkeypatch.setattr(search.channel, "find", lambda *_: sure + doubtful)
-    starts = [gap.start for gap in search.dropouts(reader(CLEAN[:, None]), RATE)]
+    starts = [gap.start for gap in search.dropouts(tape(CLEAN[:, None]))]
     assert starts[len(sure) :] == [9000] * believed
 
 

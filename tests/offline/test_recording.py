@@ -11,7 +11,7 @@ from plc.offline.passages import CONTEXT_S, CORE_S, passages
 from tests.offline.signals import RATE, chord, gap_snr_db
 
 
-def reader(audio, sizes=None):
+def tape(audio, rate=RATE, sizes=None):
     position = 0
 
     def read(samples):
@@ -21,7 +21,7 @@ def reader(audio, sizes=None):
             sizes.append(samples)
         return audio[position - samples : position]
 
-    return read
+    return recording.Tape(read, len(audio), rate)
 
 
 def listed(ranges):
@@ -60,7 +60,7 @@ def test_blocks_come_back_in_order_with_the_right_mask(seed, monkeypatch):
 
     monkeypatch.setattr(recording, "inpaint_core", negate)
     monkeypatch.setattr(recording, "_BLOCK_SAMPLES", 64)
-    blocks = list(recording.repaired(reader(audio, sizes), samples, rate, listed(gaps), "auto"))
+    blocks = list(recording.repaired(tape(audio, rate, sizes), listed(gaps), "auto"))
     expected = negate(audio[:, 0], rate, flags(gaps, samples), slice(None))[:, None]
     np.testing.assert_array_equal(np.concatenate(blocks), expected)
     assert sum(sizes) == samples
@@ -74,9 +74,7 @@ def test_a_long_recording_is_repaired_as_inpaint_repairs_it():
     missing = flags(gaps, len(audio))
 
     def by(method):
-        return np.concatenate(
-            list(recording.repaired(reader(audio), len(audio), RATE, listed(gaps), method))
-        )
+        return np.concatenate(list(recording.repaired(tape(audio), listed(gaps), method)))
 
     np.testing.assert_array_equal(by("auto"), plc.inpaint(audio, RATE, missing))
     named = by("extrapolation")
@@ -90,4 +88,4 @@ def test_zero_runs_are_found_across_blocks(seed, monkeypatch):
     audio = np.repeat(np.random.default_rng(seed).random((60, 2)) < 0.2, 2, axis=0) * 1.0
     every = runs(~audio.any(axis=1))
     expected = every[every[:, 1] - every[:, 0] >= 4]
-    np.testing.assert_array_equal(recording.zero_runs(reader(audio), 4), expected)
+    assert [list(gap[:2]) for gap in recording.zero_runs(tape(audio), 4)] == expected.tolist()

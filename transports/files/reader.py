@@ -72,6 +72,10 @@ class AudioReader(ExitStack):
             self._file = self._open()
         self._position = 0
 
+    def notes(self) -> list[str]:
+        cut = f"{self.path} ends before its header says; the audio that is there was used"
+        return [cut] if self.truncated else []
+
     def check_limits(self, max_rate_hz: int = MAX_RATE_HZ) -> None:
         """Raise unless the rate and the channels are ones that can be concealed."""
         if not MIN_RATE_HZ <= self.sample_rate <= max_rate_hz:

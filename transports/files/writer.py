@@ -52,6 +52,7 @@ class AudioWriter(ExitStack):
         super().__init__()
         self.path = Path(path)
         self.sample_rate, self.channels, self.samples = sample_rate, channels, 0
+        self.notes: list[str] = []
         suffix = self.path.suffix.lower()
         if format is None and suffix not in FORMATS and not self.path.is_dir():
             raise TransportError(
@@ -80,8 +81,8 @@ class AudioWriter(ExitStack):
             self.push(stack.pop_all())
 
     @classmethod
-    def like(cls, path: PathLike, source: AudioReader) -> tuple[Self, list[str]]:
-        """A writer with the format and metadata of `source`, and sentences on what it must drop."""
+    def like(cls, path: PathLike, source: AudioReader) -> Self:
+        """A writer with the format and metadata of `source`. Its `notes` say what it must drop."""
         suffix = Path(path).suffix.lower()
         same = suffix == source.path.suffix.lower() and source.format not in ("MP3", "OGG")
         wave = suffix == ".wav" and source.format in ("WAVEX", "RF64", "W64")
@@ -95,22 +96,19 @@ class AudioWriter(ExitStack):
         else:
             refused = [name for name, text in source.tags.items() if not writer._tag(name, text)]
             dropped = [*found.names(), *found.unusable] or refused
-        if not dropped:
-            return writer, []
-        return writer, [f"{path} cannot hold this metadata of {source.path}: {', '.join(dropped)}"]
+        if names := ", ".join(dropped):
+            writer.notes.append(f"{path} cannot hold this metadata of {source.path}: {names}")
+        return writer
 
     def write(self, block: np.ndarray) -> None:
         """Append (samples,) or (samples, channels) of float, with full scale at 1, or of int16."""
-        columns = block[:, None] if block.ndim == 1 else block
-        if columns.shape[1:] != (self.channels,):
-            raise ValueError(f"a block of shape {block.shape} for {self.channels} channels")
         if block.dtype != np.int16 and block.dtype.kind != "f":
             raise ValueError(f"a block of type {block.dtype}; give float or int16")
         self._check_size(self.samples + len(block))
         if self._places:
-            columns = columns[:, np.argsort(self._places)]
+            block = block[:, np.argsort(self._places)]
         for start in range(0, len(block), BLOCK_SAMPLES):
-            stored = encode(columns[start : start + BLOCK_SAMPLES], self.subtype)
+            stored = encode(block[start : start + BLOCK_SAMPLES], self.subtype)
             if self._checksum is not None:
                 self._checksum = zlib.crc32(self._as_read(stored), self._checksum)
             try:

@@ -5,7 +5,6 @@ from collections import Counter
 import numpy as np
 
 from plc.model.frames import runs
-from plc.offline.recording import Read
 
 _FLAT = 2.5 / 32768  # a flat top may have been dithered afterwards
 _FLAT_SAMPLES, _G711_PEAK = 3, 0.99  # below that peak it takes one more: G.711 flattens round tops
@@ -14,14 +13,12 @@ _FEWEST = 3  # a dropout may hold a peak once or twice
 
 
 class Clipping:
-    """A reader that passes audio on, and counts the flat tops at its highest and lowest value."""
+    """A count of the flat tops at a recording's highest and lowest value."""
 
-    def __init__(self, read: Read) -> None:
-        self._read = read
+    def __init__(self) -> None:
         self._tops: Counter[float] = Counter()  # by the peak of the block that they are in
 
-    def read(self, samples: int) -> np.ndarray:
-        block = self._read(samples)
+    def examine(self, block: np.ndarray) -> None:
         for x in np.nan_to_num(np.vstack([block.T, -block.T]), posinf=0, neginf=0):
             peak = x.max(initial=0)
             flat = runs(x >= peak - _FLAT)
@@ -29,7 +26,6 @@ class Clipping:
             starts = flat[(np.diff(flat)[:, 0] >= shortest) & (flat[:, 0] > 1), 0]
             corner = _CORNER if np.any(x[:1000] * 128 % 1) else _CORNER_AT_8_BITS
             self._tops[peak] += int(np.sum(peak - x[starts - 2] > corner))
-        return block
 
     @property
     def places(self) -> int:

@@ -6,32 +6,32 @@ from plc.offline.detect import search
 from plc.offline.detect.channel import roughness
 from plc.offline.gaps import Gap, joined, shared
 from plc.offline.methods import MAX_GAP_S
-from plc.offline.recording import Read
+from plc.offline.recording import Tape
 
 REACH_S = 0.02  # damage that goes on for longer past a mark may be a silence that was meant
 _LEAST_ODDS = 0.0  # lower than a search needs, since the mark is evidence too
 _CARRIES_ON = 0.5  # a channel that is rougher than this in a mark has not dropped out
 
 
-def fitted(read: Read, rate: int, marks: list[Gap]) -> tuple[list[Gap], list[Gap], list[Gap]]:
+def fitted(tape: Tape, marks: list[Gap]) -> tuple[list[Gap], list[Gap], list[Gap]]:
     """`marks`, widened over the dropouts that they nearly cover, and off plainly whole channels.
 
     Returns the gaps, the marks that were widened, and the marks in which a channel was spared.
     """
     gaps, widened, spared, starts = [], [], [], [mark.start for mark in marks]
-    for audio, origin, decided in search.windows(read, rate):
+    for audio, origin, decided in search.windows(tape):
         first, last = np.searchsorted(starts, [decided.start, decided.stop])
         if first == last:
             continue
-        found = search.dropouts_in(audio, rate, origin, _LEAST_ODDS)
+        found = search.dropouts_in(audio, tape.rate, origin, _LEAST_ODDS)
         for mark in marks[first:last]:
             near = [gap for gap in found if gap.start < mark.stop and gap.stop > mark.start]
-            own = _fit(mark, near, audio, origin, rate)
+            own = _fit(mark, near, audio, origin, tape.rate)
             if any(gap[:2] != mark[:2] for gap in own):
                 widened.append(mark)
-            if mark.channel is None and len(own) < audio.shape[1]:
+            if mark.channel is None and len(own) < tape.channels:
                 spared.append(mark)
-            gaps += shared(own, audio.shape[1], rate)
+            gaps += shared(own, tape.channels, tape.rate)
     return joined(gaps), widened, spared
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from plc.model.frames import flags
 from plc.offline.detect import channel
 from plc.offline.gaps import Gap, joined, ranges
 from plc.offline.methods import MAX_GAP_S
-from plc.offline.recording import Read
+from plc.offline.recording import Tape
 
 _WINDOW_S = 16.0  # longer repeats less of the overlap, and takes more memory
 _MARGIN_S = 0.5  # the sound around a dropout that the evidence looks at
@@ -22,28 +23,20 @@ _SECONDED = -2.0  # enough where another channel surely drops out at the same ti
 _SMOOTH, _COVERED = 0.3, 0.5  # unless its own finds cover this share already
 
 
-def windows(read: Read, rate: int) -> Iterator[tuple[np.ndarray, int, range]]:
+def windows(tape: Tape) -> Iterator[tuple[np.ndarray, int, range]]:
     """Overlapping (samples, channels) audio, its first sample, and the starts that it decides."""
-    step, before = round(_WINDOW_S * rate), round(_MARGIN_S * rate)
-    after = round((MAX_GAP_S + _MARGIN_S) * rate)
-    audio, origin, done = read(0), 0, 0
-    while True:
-        wanted = done + step + after - origin - len(audio)
-        block = read(wanted)
-        audio = np.concatenate([audio, block])
-        if len(block) < wanted:
-            yield audio, origin, range(done, origin + len(audio))
-            return
-        yield audio, origin, range(done, done + step)
-        done += step
-        audio, origin = audio[done - before - origin :], done - before
+    step, before = round(_WINDOW_S * tape.rate), round(_MARGIN_S * tape.rate)
+    after = round((MAX_GAP_S + _MARGIN_S) * tape.rate)
+    for start, stop in pairwise([0, *range(step, tape.samples - after + 1, step), tape.samples]):
+        origin = max(0, start - before)
+        yield tape.span(origin, stop + after), origin, range(start, stop)
 
 
-def dropouts(read: Read, rate: int) -> list[Gap]:
+def dropouts(tape: Tape) -> list[Gap]:
     """Every dropout of up to `MAX_GAP_S`, in order, each in the one channel that it is in."""
     found = []
-    for audio, origin, decided in windows(read, rate):
-        gaps = dropouts_in(audio, rate, origin, _SURE)
+    for audio, origin, decided in windows(tape):
+        gaps = dropouts_in(audio, tape.rate, origin, _SURE)
         found += [gap for gap in gaps if gap.start in decided]
     return joined(found)
 
