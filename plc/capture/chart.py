@@ -11,10 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plc.capture.grouping import CapturedCall
-from plc.capture.stream import CapturedStream
 from plc.capture.survey import Record
-from plc.capture.track import Played
+from plc.capture.track import Track
 from transports.rtp.payloads import EVENT, NOISE
 
 _MAX_BINS, _MIN_BIN_S = 240, 0.5
@@ -32,31 +30,28 @@ class Series(NamedTuple):
     undecoded: np.ndarray  # packets
 
 
-def of_call(call: CapturedCall, played: list[Played]) -> tuple[float, list[Series]]:
-    """The time that the charts span, and each stream's values."""
-    every = [stream.records() for stream in call.streams]
-    heard_s = [each.times_s(records["index"]) for each, records in zip(played, every, strict=True)]
-    placed = [_times_s(*pair, call.first_s) for pair in zip(every, heard_s, strict=True)]
+def draw(tracks: list[Track], streams: list[Record], start_s: float) -> tuple[float, str]:
+    """The time that a call's figures span, and their HTML. They all have the same scales."""
+    placed = [_times_s(track, start_s) for track in tracks]
     span_s = max(_MIN_BIN_S, *(at_s.max() + _USUAL_PACKET_S for at_s in placed))
-    streams = zip(call.streams, every, placed, heard_s, strict=True)
-    return span_s, [_series(*parts, span_s) for parts in streams]
+    every = [_series(track, at_s, span_s) for track, at_s in zip(tracks, placed, strict=True)]
+    most_loss = _round_up(max(each.loss.max() for each in every))
+    most_jitter = _round_up(max(each.jitter_ms.max() for each in every))
+    pairs = zip(streams, every, strict=True)
+    return span_s, "".join(_figure(*pair, most_loss, most_jitter) for pair in pairs)
 
 
-def _times_s(records: np.ndarray, heard_s: np.ndarray, start_s: float) -> np.ndarray:
+def _times_s(track: Track, start_s: float) -> np.ndarray:
     """Each packet's time in the recording. One that is not in it keeps by those around it."""
-    arrivals_s, heard = records["arrival_s"] - start_s, np.flatnonzero(np.isfinite(heard_s))
+    arrivals_s, heard_s = track.records["arrival_s"] - start_s, track.times_s()
+    heard = np.flatnonzero(np.isfinite(heard_s))
     if not len(heard):
         return arrivals_s
-    return arrivals_s + np.interp(np.arange(len(records)), heard, (heard_s - arrivals_s)[heard])
+    return arrivals_s + np.interp(np.arange(len(heard_s)), heard, (heard_s - arrivals_s)[heard])
 
 
-def _series(
-    stream: CapturedStream,
-    records: np.ndarray,
-    at_s: np.ndarray,
-    heard_s: np.ndarray,
-    span_s: float,
-) -> Series:
+def _series(track: Track, at_s: np.ndarray, span_s: float) -> Series:
+    records, kinds = track.records, track.stream.session.payloads
     bins, missing = min(_MAX_BINS, int(span_s / _MIN_BIN_S)), np.diff(records["index"]) - 1
     # The mean, as packets that cannot be played may come in bunches, and have no other time.
     steps_s = np.diff(at_s) / (missing + 1)
@@ -71,9 +66,8 @@ def _series(
     loss_s, jitter_ms = np.full(bins, span_s), np.full(bins, -1.0)
     np.minimum.at(loss_s, bin_of(lost_s), lost_s)
     np.maximum.at(jitter_ms, bin_of(at_s), 1000 * records["jitter_s"])
-    kinds = stream.session.payloads
     no_audio = [number for number in kinds if kinds[number].name in (EVENT, NOISE)]
-    unheard = np.isnan(heard_s) & ~np.isin(records["payload_type"], no_audio)
+    unheard = np.isnan(track.times_s()) & ~np.isin(records["payload_type"], no_audio)
     loss = 100 * lost / np.maximum(lost + came, max(1, span_s / bins / packet_s))
     return Series(lost, loss, loss_s, jitter_ms, np.bincount(bin_of(at_s[unheard]), minlength=bins))
 
@@ -88,14 +82,6 @@ def _lost_times_s(
     steps_s = np.minimum(gaps_s / counts, packet_s)
     starts_spurt = markers.any() & ~markers[before + 1] & (gaps_s > 2 * counts * packet_s)
     return at_s[before] + ranks * steps_s + np.where(starts_spurt, gaps_s - counts * steps_s, 0)
-
-
-def figures(streams: list[Record], every: list[Series]) -> str:
-    """A call's figures, which all have the same scales."""
-    most_loss = _round_up(max(each.loss.max() for each in every))
-    most_jitter = _round_up(max(each.jitter_ms.max() for each in every))
-    pairs = zip(streams, every, strict=True)
-    return "".join(_figure(*pair, most_loss, most_jitter) for pair in pairs)
 
 
 def _figure(stream: Record, values: Series, most_loss: float, most_jitter: float) -> str:

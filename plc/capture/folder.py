@@ -8,7 +8,7 @@ from plc.capture import page
 from plc.capture.grouping import CapturedCall
 from plc.capture.recording import write_call
 from plc.capture.survey import Record, listing
-from plc.capture.track import Played
+from plc.capture.track import Track
 from plc.errors import InputError
 from transports.errors import TransportError
 from transports.files.atomic import write_text
@@ -32,39 +32,32 @@ def write_folder(
 ) -> int:
     """Notes each file, or why there is none, in `report`, and returns how many calls failed.
 
-    `advance` hears of the packets that are done.
+    `advance` hears of the seconds that are done.
     """
-    failures, undecoded, rows, sections = 0, [], [], []
+    failures, undecoded, sections = 0, [], []
     for number, (call, record) in enumerate(zip(calls, report["calls"], strict=True), 1):
-        played = [Played() for _ in call.streams]
+        tracks = list(map(Track, call.streams, call.channels()))
         if any(stream.has_audio for stream in call.streams):
             try:
-                played = _write(call, record, folder / file_name(number, record), advance)
+                write_call(call, tracks, path := folder / file_name(number, record), advance)
             except (InputError, TransportError) as error:
                 report["notices"].append(f"call {number} has no recording: {error}")
                 failures += 1
+            else:
+                record["file"] = path.name
+                for stream, track in zip(record["streams"], tracks, strict=True):
+                    stream["concealed_samples"] = track.stats.concealed_samples
+                    stream["packets_discarded"] += track.stats.packets_discarded
         else:
             undecoded.append(str(number))
-            advance(call.packets)
-        rows.append(page.row(number, record, call))
-        sections.append(page.section(number, record, call, played))
+            advance(call.duration_s)
+        sections.append(page.section(number, record, call, tracks))
     if undecoded:
         report["notices"].append(
             f"these calls have no audio that can be decoded, so no recording: {listing(undecoded)}"
         )
-    write_text(folder / PAGE, page.render(name, report, rows, sections))
+    write_text(folder / PAGE, page.render(name, report, calls, sections))
     return failures
-
-
-def _write(
-    call: CapturedCall, record: Record, path: Path, advance: Callable[[float], None]
-) -> list[Played]:
-    every = write_call(call, path, advance)
-    record["file"] = path.name
-    for stream, played in zip(record["streams"], every, strict=True):
-        stream["concealed_samples"] = played.stats.concealed_samples
-        stream["packets_discarded"] += played.stats.packets_discarded
-    return every
 
 
 def left_over(folder: Path, report: Record) -> list[str]:

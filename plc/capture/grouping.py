@@ -41,8 +41,8 @@ class CapturedCall:
         return max(stream.last_s for stream in self.streams)
 
     @property
-    def packets(self) -> int:
-        return sum(stream.received for stream in self.streams)
+    def duration_s(self) -> float:
+        return self.last_s - self.first_s
 
     def channels(self) -> list[int]:
         """Each stream's channel, from 0. The caller has the first, or else who sent first.

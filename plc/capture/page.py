@@ -11,22 +11,23 @@ import numpy as np
 from plc.capture import chart, table
 from plc.capture.grouping import CapturedCall
 from plc.capture.survey import Record
-from plc.capture.track import Played
+from plc.capture.track import Track
 
 _GRADES = (0.002, 0.01, 0.02, 0.03, 0.05, 0.1)  # of loss; the page has a colour for each
 _ONE_WAY = 0.1  # a party that sends for less than this share of the other's time is not heard
 _PRELOADED_CALLS = 20  # a browser keeps only so many players open
 
 
-def render(name: str, report: Record, rows: list[str], sections: list[str]) -> str:
-    """Each call has its `row` and its `section`."""
-    calls = report["calls"]
-    worst_first = sorted(range(len(calls)), key=lambda at: -_worst_loss(calls[at]))
+def render(name: str, report: Record, calls: list[CapturedCall], sections: list[str]) -> str:
+    """Each call has its `section`."""
+    worst_first = sorted(range(len(calls)), key=lambda at: -_worst_loss(report["calls"][at]))
     parts = {
         "name": escape(name),
         "count": f"{len(calls)} call{'s' * (len(calls) != 1)}",
         "notices": "".join(f"<li>{escape(notice)}</li>" for notice in report["notices"]),
-        "overview": "\n".join(rows[at] for at in worst_first),
+        "overview": "\n".join(
+            _summary(at + 1, report["calls"][at], calls[at]) for at in worst_first
+        ),
         "calls": "\n".join(sections),
     }
     template = files("plc.capture").joinpath("page.html").read_text(encoding="utf-8")
@@ -34,7 +35,7 @@ def render(name: str, report: Record, rows: list[str], sections: list[str]) -> s
     return re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], template)
 
 
-def row(number: int, record: Record, call: CapturedCall) -> str:
+def _summary(number: int, record: Record, call: CapturedCall) -> str:
     streams, lost, flags = record["streams"], _worst_loss(record), _flags(record, call)
     jitter_ms = max(each["max_jitter_ms"] or 0 for each in streams)
     names = record["from"] or streams[0]["address"], record["to"] or streams[0]["destination"]
@@ -75,7 +76,7 @@ def _badges(flags: list[str]) -> str:
     return "".join(f'<span class="flag">{flag}</span>' for flag in flags)
 
 
-def section(number: int, record: Record, call: CapturedCall, played: list[Played]) -> str:
+def section(number: int, record: Record, call: CapturedCall, tracks: list[Track]) -> str:
     facts = (table.start(record), table.clock(record["duration_s"]), table.parties(record))
     columns = ["Channel", *table.COLUMNS]
     rows = (_row("td", [str(each["channel"]), *table.cells(each)]) for each in record["streams"])
@@ -84,7 +85,7 @@ def section(number: int, record: Record, call: CapturedCall, played: list[Played
         player = f'<audio controls preload="{preload}" src="{quote(record["file"])}"></audio>'
     else:
         player = '<p class="dim">This call has no recording. The notices above say why.</p>'
-    span_s, series = chart.of_call(call, played)
+    span_s, figures = chart.draw(tracks, record["streams"], call.first_s)
     ticks = (f"<span>{table.clock(span_s * quarter / 4)}</span>" for quarter in range(5))
     return (
         f'<section id="call-{number}" data-seconds="{span_s}">'
@@ -92,7 +93,7 @@ def section(number: int, record: Record, call: CapturedCall, played: list[Played
         f"{_badges(_flags(record, call))}</h2>"
         f'<p class="dim">{escape(" · ".join(filter(None, facts)))}</p>'
         f'<div class="scroll"><table>{_row("th", columns)}{"".join(rows)}</table></div>'
-        f"{player}{chart.figures(record['streams'], series)}"
+        f"{player}{figures}"
         f'<div class="axis">{"".join(ticks)}</div></section>'
     )
 

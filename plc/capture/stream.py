@@ -5,8 +5,6 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from plc.capture.spool import PacketLog
 from plc.service.ledger import stream_name
 from transports.capture.streams import CutPacket, StreamReader
@@ -58,10 +56,6 @@ class CapturedStream:
     @property
     def has_audio(self) -> bool:
         return bool(self.formats) and not self.is_srtp
-
-    def records(self) -> np.ndarray:
-        assert self.log is not None
-        return self.log.records()
 
     def add(self, packet: RtpPacket, arrival_s: float) -> None:
         if not self.received:

@@ -68,7 +68,7 @@ class Survey:
             "to": dialog and dialog.callee,
             "start": _utc(self._capture.start_s + call.first_s),
             "start_s": round(call.first_s, 6),
-            "duration_s": round(call.last_s - call.first_s, 6),
+            "duration_s": round(call.duration_s, 6),
             "file": None,
             "streams": [
                 stream.record(call.first_s) | {"channel": channel + 1}

@@ -4,10 +4,11 @@ The sender's timestamps place the packets within a stretch, so jitter leaves no 
 place each stretch. A new one begins where the timestamps stop following the clock, as after a hold.
 """
 
+import math
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import groupby, pairwise
+from collections.abc import Iterator
+from itertools import chain, dropwhile, groupby, islice, pairwise
 from operator import attrgetter
 
 import numpy as np
@@ -17,8 +18,8 @@ from plc.capture.stream import CapturedStream
 from plc.playout.block import Block, join
 from plc.playout.buffer import BUFFERING, JitterBuffer
 from plc.playout.stats import ReceiverStats
-from plc.relay.io.conversion import remix
-from transports.packet import Message
+from plc.relay.io.conversion import Converter
+from transports.packet import AudioFormat, Message
 from transports.rtp.messages import Depacketizer
 from transports.rtp.payloads import NOISE
 
@@ -28,54 +29,85 @@ _SLIP_S = 0.5
 _TIMED_PACKETS = 500
 # If most of them take this much longer than the fastest, the sender is not keeping real time.
 _UNPACED_S = 0.25
-# Audio is rendered when this much is in hand, down to half of it, so a fill has all its future.
-_BUFFERED_S = 2.0
-_PIECE_S, _MAX_PACKET_S = 1.0, 0.2
-
-# Mono audio, its rate, and where it starts on the capture's clock. None goes on from the last.
-Piece = tuple[np.ndarray, int, float | None]
+_FUTURE_S = 1.0  # audio is rendered once this much more is in hand, so a fill has all its future
+_MAX_PACKET_S = 0.2
+_BLOCKS_AT_ONCE = 128
+PIECE_S = 2
 
 
-class Played:
-    """What became of a stream's packets: their counters, and their places in the recording."""
+class Track:
+    """A stream's part of its call's recording. `stats` count what has been played of it."""
 
-    def __init__(self) -> None:
-        self.stats = ReceiverStats()
-        self.starts_s: list[float] = []  # of each stretch, which the recording decides
-        self._marks = array("d")  # a packet's number, its stretch, and its time within that
-        self._stretch, self._samples = -1, 0
+    def __init__(self, stream: CapturedStream, channel: int) -> None:
+        assert stream.log is not None
+        self.stream, self.channel, self._log = stream, channel, stream.log
+        self.records, self.stats = stream.log.records(), ReceiverStats()
+        self._marks = array("d")  # each played packet's number, and its time in the recording
+        self._now_s = 0.0
 
-    def render(self, buffer: JitterBuffer) -> Block:
-        if buffer.activity is BUFFERING:
-            buffer.start()
-            self._stretch, self._samples = self._stretch + 1, 0
-        if buffer.is_ready() and (head := buffer.head) and not head.message.recovered:
-            self._marks.extend((head.message.sequence, self._stretch, self._samples / buffer.rate))
-        block = buffer.render(0.0, False)
-        self._samples += block.samples
-        return block
+    def start_s(self) -> float:
+        """When its audio begins, on the capture's clock."""
+        return next((first.arrival_s for first, _ in self._runs()), math.inf)
 
-    def times_s(self, indices: np.ndarray) -> np.ndarray:
-        """For the stream's packets of these `indices`. It is NaN for one that was not played."""
-        numbers, stretches, within_s = np.reshape(self._marks, (-1, 3)).T
+    def pieces(self, origin_s: float, rate: int) -> Iterator[tuple[int, int, np.ndarray]]:
+        """In order: a position from `origin_s`, the channel, and up to `PIECE_S` of audio.
+
+        A stretch that would overlap the one before it waits for its end, so no audio is covered.
+        """
+        position = 0
+        for first, rest in self._runs():
+            position = max(position, round((first.arrival_s - origin_s) * rate))
+            self._now_s = position / rate
+            converter = Converter(first.format, AudioFormat(rate, 1, "f64le"))
+            for audio in converter.blocks(_decoded(self._play(first, rest)), PIECE_S * rate):
+                yield position, self.channel, audio[:, 0]
+                position += len(audio)
+
+    def times_s(self) -> np.ndarray:
+        """Each record's time in the recording. It is NaN for a packet that was not played."""
+        indices, (numbers, played_s) = self.records["index"], np.reshape(self._marks, (-1, 2)).T
         played = indices[0] + np.cumsum(np.diff(numbers, prepend=indices[0]) % 2**16)
         times_s = np.full(len(indices), np.nan)
-        rows = np.searchsorted(indices[:-1], played)
-        times_s[rows] = np.array(self.starts_s)[stretches.astype(int)] + within_s
+        times_s[np.searchsorted(indices[:-1], played)] = played_s
         return times_s
 
+    def _runs(self) -> Iterator[tuple[Message, Iterator[Message]]]:
+        """For each stretch and format, the first message with audio and those that follow it."""
+        records = self.records[self.records["offset"] != NOT_KEPT]
+        reader = Depacketizer(self.stream.session.payloads, Counter(), lambda _: None)
+        for start, stop, times_s in _stretches(records, self.stream):
+            packets = zip(self._log.packets(records[start:stop]), map(float, times_s), strict=True)
+            messages = (message for timed in packets for message in reader.read(*timed))
+            for _, alike in groupby(messages, attrgetter("format.lineage")):
+                rest = dropwhile(lambda message: not message.samples, alike)
+                if first := next(rest, None):
+                    yield first, rest
 
-def pieces(stream: CapturedStream, played: Played) -> Iterator[Piece]:
-    """The stream's audio in order, a second or so at a time."""
-    assert stream.log is not None
-    records = stream.records()
-    records = records[records["offset"] != NOT_KEPT]
-    reader = Depacketizer(stream.session.payloads, Counter(), lambda _: None)
-    for start, stop, times_s in _stretches(records, stream):
-        packets = zip(stream.log.packets(records[start:stop]), map(float, times_s), strict=True)
-        messages = (message for timed in packets for message in reader.read(*timed))
-        for _, alike in groupby(messages, attrgetter("format.lineage")):
-            yield from _play(alike, played)
+    def _play(self, first: Message, rest: Iterator[Message]) -> Iterator[Block]:
+        buffer = JitterBuffer(first.format, None, self.stats, lambda _: None)
+        for message in chain([first], rest):
+            buffer.push(message)
+            while buffer.buffered_samples > _FUTURE_S * buffer.rate or buffer.half_full:
+                yield self._render(buffer)
+        buffer.close()
+        while buffer.head is not None:
+            yield self._render(buffer)
+
+    def _render(self, buffer: JitterBuffer) -> Block:
+        if buffer.activity is BUFFERING:
+            buffer.start()
+        if buffer.is_ready() and (head := buffer.head) and not head.message.recovered:
+            self._marks.extend((head.message.sequence, self._now_s))
+        block = buffer.render(0.0, False)
+        self._now_s += block.samples / buffer.rate
+        return block
+
+
+def _decoded(blocks: Iterator[Block]) -> Iterator[np.ndarray]:
+    """Many at a time, as each call of a decoder has a fixed cost."""
+    blocks = (block for block in blocks if block.samples)
+    while some := list(islice(blocks, _BLOCKS_AT_ONCE)):
+        yield join(some).audio
 
 
 def _stretches(
@@ -120,32 +152,3 @@ def _clocks_hz(numbers: np.ndarray, stream: CapturedStream) -> np.ndarray:
     is_noise = np.isin(numbers, [number for number in payloads if payloads[number].name == NOISE])
     latest_audio = np.maximum.accumulate(np.arange(len(numbers)) * (clocks_hz > 0))
     return np.where(is_noise, clocks_hz[latest_audio], clocks_hz)
-
-
-def _play(messages: Iterable[Message], played: Played) -> Iterator[Piece]:
-    buffer, start_s = None, None
-    for message in messages:
-        if buffer is None:
-            if not message.samples:
-                continue
-            buffer = JitterBuffer(message.format, None, played.stats, lambda _: None)
-            start_s = message.arrival_s
-        buffer.push(message)
-        if buffer.buffered_samples >= _BUFFERED_S * buffer.rate or buffer.half_full:
-            while buffer.buffered_samples > _BUFFERED_S / 2 * buffer.rate or buffer.half_full:
-                yield _render(buffer, played, _BUFFERED_S / 2), buffer.rate, start_s
-                start_s = None
-    if buffer is not None:
-        buffer.close()
-        while buffer.head is not None:
-            yield _render(buffer, played, 0), buffer.rate, start_s
-            start_s = None
-
-
-def _render(buffer: JitterBuffer, played: Played, kept_s: float) -> np.ndarray:
-    blocks = [played.render(buffer)]
-    stop, kept = buffer.cursor + _PIECE_S * buffer.rate, kept_s * buffer.rate
-    while buffer.cursor < stop and buffer.buffered_samples > kept:
-        blocks.append(played.render(buffer))
-    blocks = [block for block in blocks if block.samples]
-    return remix(join(blocks).audio, 1)[:, 0] if blocks else np.zeros(0)

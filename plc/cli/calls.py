@@ -44,8 +44,8 @@ def run(args: argparse.Namespace) -> int:
         if out:
             calls = enumerate(report["calls"], 1)
             _check_outputs(args, [out / file_name(number, call) for number, call in calls])
-            packets = sum(call.packets for call in survey.calls)
-            with Progress(packets, "writing the calls") as progress:
+            seconds = sum(call.duration_s for call in survey.calls)
+            with Progress(seconds, "writing the calls") as progress:
                 failures = write_folder(out, name, survey.calls, report, progress.advance)
         if args.json:
             write_text(args.json, json.dumps(report, indent=2) + "\n")

@@ -8,14 +8,13 @@ depend on the machine. Exits with 1 if a fixed buffer of the same mean delay con
 
 import argparse
 import sys
-from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import plc
-from transports.capture import read_datagrams
+from tests.support import read_datagrams
 from transports.codecs import pcm
 from transports.packet import wrapped_difference
 from transports.rtp import header
@@ -40,7 +39,7 @@ def arrivals(path: Path) -> list[tuple[float, plc.Packet]]:
 
 def _read(path: Path, stand_in: np.ndarray | None = None) -> list[tuple[float, plc.Packet]]:
     found, first = [], None
-    for datagram in read_datagrams(str(path), Counter()):
+    for datagram in read_datagrams(path):
         packet = header.parse(datagram.data)
         first = packet.timestamp if first is None else first
         position = wrapped_difference(packet.timestamp, first, 32)

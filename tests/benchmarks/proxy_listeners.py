@@ -10,7 +10,6 @@ import argparse
 import json
 import struct
 import subprocess
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,7 @@ from pesq import pesq
 from plc.evaluate.case import Case, resample
 from plc.evaluate.spandsp import Spandsp, load_spandsp
 from plc.playout.repairer import Repairer
-from transports.capture import read_datagrams
+from tests.support import read_datagrams
 from transports.codecs import pcm
 from transports.impair import loss_flags
 from transports.packet import BadPacket, wrapped_difference
@@ -44,7 +43,7 @@ def steady(samples, seed, loss=0.0, burst=1.0, reordered=0.0):
 def captured(path, clock_hz, samples):
     """A capture's timing, cut into schedules of `samples`."""
     rows, first = [], None
-    for datagram in read_datagrams(str(path), Counter()):
+    for datagram in read_datagrams(path):
         try:
             packet = header.parse(datagram.data)
         except BadPacket:

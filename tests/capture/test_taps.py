@@ -14,7 +14,7 @@ from tests.capture import tap
 from tests.capture.tap import ALICE, BOB, IPV4, ethernet, ip, rtp, udp, voice
 from tests.relay.rig import read
 from tests.relay.test_captures import relay
-from transports.capture import read_datagrams
+from tests.support import read_datagrams
 from transports.errors import TransportError
 
 PAYLOADS, AUDIO = voice(0.4)
@@ -87,7 +87,7 @@ def test_rtp_on_a_tunnels_port_is_still_rtp(port):
 @pytest.mark.parametrize("order", "<>")
 @pytest.mark.parametrize("ticks_hz", [10**6, 10**9])
 def test_each_kind_of_pcap_has_its_times(order, ticks_hz):
-    found = read_datagrams(tap.write(PACKETS, order=order, ticks_hz=ticks_hz), Counter())
+    found = read_datagrams(tap.write(PACKETS, order=order, ticks_hz=ticks_hz))
     assert [each.time_s for each in found] == pytest.approx([at for at, _ in PACKETS])
 
 
@@ -123,7 +123,7 @@ def several_interfaces():
 
 def test_interfaces_differ_in_link_type_and_time(capfd):
     Path("call.pcapng").write_bytes(several_interfaces())
-    times_s = [each.time_s for each in read_datagrams("call.pcapng", Counter())]
+    times_s = [each.time_s for each in read_datagrams("call.pcapng")]
     assert times_s == pytest.approx([at for at, _ in PACKETS], abs=2e-6)
     assert_plays("call.pcapng")
     assert "1 frames have link type 220" in capfd.readouterr().err
@@ -214,7 +214,7 @@ def test_damage_anywhere_gives_datagrams_or_a_clear_error():
             data[draw.randrange(len(data))] = draw.choice([0, 1, 255, draw.randrange(256)])
         Path("bad.pcapng").write_bytes(data)
         try:
-            outcomes[len(list(read_datagrams("bad.pcapng", Counter())))] += 1
+            outcomes[len(read_datagrams("bad.pcapng"))] += 1
         except TransportError:
             outcomes["refused"] += 1
     assert outcomes[1] and outcomes["refused"]

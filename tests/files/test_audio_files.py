@@ -152,7 +152,7 @@ def test_a_refused_or_abandoned_output_leaves_nothing(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt), AudioWriter(tmp_path / "a.wav", 8000, 2) as writer:
         writer.write(NOISE)
         raise KeyboardInterrupt
-    monkeypatch.setattr(writers, "_SMALL_FORMAT_BYTES", 1000)
+    monkeypatch.setattr(writers, "SMALL_FORMAT_BYTES", 1000)
     with pytest.raises(TransportError, match="4 GB"):
         write(tmp_path / "a.wav", NOISE)
     assert not os.listdir(tmp_path)

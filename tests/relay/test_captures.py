@@ -5,15 +5,13 @@ import re
 import socket
 import struct
 import sys
-from collections import Counter
 
 import numpy as np
 import pytest
 
 from plc.cli.main import main
 from tests.relay.rig import LOOPBACK, Peer, chord, read
-from tests.support import need_module, shared
-from transports.capture import read_datagrams
+from tests.support import need_module, read_datagrams, shared
 from transports.codecs import pcm
 from transports.errors import TransportError
 from transports.rtp import header
@@ -69,7 +67,7 @@ def test_with_a_fixed_delay_a_clean_capture_gives_exactly_its_audio(
     name, flags, encoding, channels
 ):
     relay(real(name), "--delay-ms", 120, *flags)
-    payload = b"".join(header.parse(d.data).payload for d in read_datagrams(real(name), Counter()))
+    payload = b"".join(header.parse(d.data).payload for d in read_datagrams(real(name)))
     np.testing.assert_array_equal(read("out.wav"), pcm.decode(payload, encoding, channels))
 
 
@@ -170,7 +168,7 @@ def test_a_damaged_capture_is_read_as_far_as_it_goes_or_refused(tmp_path, path):
             data[draw.randrange(len(data))] = draw.randrange(256)
         (tmp_path / path).write_bytes(data)
         try:
-            assert len(list(read_datagrams(path, Counter()))) < 10
+            assert len(read_datagrams(path)) < 10
         except TransportError:
             refused += 1
     assert 0 < refused < 300

@@ -1,8 +1,9 @@
 """IP fragments, put together again in bounded memory."""
 
-from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+
+from transports.recent import Recent
 
 _MAX_DATAGRAMS, _MAX_PIECES, _MAX_BYTES = 1024, 128, 65_535
 _KEPT_S = 30.0  # as long as Linux waits
@@ -17,28 +18,25 @@ class _Pieces:
 
 
 class Fragments:
-    """`skipped` counts a datagram that never became whole as "truncated"."""
+    """`unfinished` counts the datagrams that have not become whole."""
 
-    def __init__(self, skipped: Counter[str]) -> None:
+    def __init__(self) -> None:
         self.unfinished = 0
-        self._skipped = skipped
         # Joined datagrams stay, so that a mirror's copy of a fragment starts no new one.
-        self._datagrams: dict[Hashable, _Pieces] = {}
+        self._datagrams = Recent[Hashable, _Pieces](_MAX_DATAGRAMS)
 
     def add(
         self, key: Hashable, offset: int, data: bytes, is_last: bool, time_s: float
     ) -> bytes | None:
         """The datagram's payload, if this fragment completes it."""
         pieces = self._datagrams.get(key)
-        if pieces is not None:
-            known, is_recent = pieces.by_offset.get(offset), time_s - pieces.first_s < _KEPT_S
-            if known == data and is_recent:
-                return None
-            if known is not None or pieces.joined or not is_recent:  # the id is in use again
-                self._forget(key)
-        pieces = self._datagrams.setdefault(key, _Pieces(time_s))
-        if len(self._datagrams) > _MAX_DATAGRAMS:
-            self._forget(next(iter(self._datagrams)))
+        if pieces and time_s - pieces.first_s >= _KEPT_S:
+            pieces = None
+        if pieces and pieces.by_offset.get(offset) == data:
+            return None
+        if not pieces or pieces.joined or offset in pieces.by_offset:  # a new use of the id
+            self._datagrams.put(key, pieces := _Pieces(time_s))
+            self.unfinished += 1
         held = sum(map(len, pieces.by_offset.values()))
         if len(pieces.by_offset) >= _MAX_PIECES or held + len(data) > _MAX_BYTES:
             return None
@@ -53,13 +51,5 @@ class Fragments:
                 return None
             whole += piece[len(whole) - start :]
         pieces.joined = True
+        self.unfinished -= 1
         return whole[: pieces.size]
-
-    def finish(self) -> None:
-        for key in list(self._datagrams):
-            self._forget(key)
-
-    def _forget(self, key: Hashable) -> None:
-        if not self._datagrams.pop(key).joined:
-            self.unfinished += 1
-            self._skipped["truncated"] += 1

@@ -4,7 +4,7 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
-from transports.capture.tcp import SipOverTcp
+from transports.capture.signalling import sip_messages
 from transports.capture.traffic import Traffic
 from transports.errors import TransportError
 from transports.packet import Address, BadPacket, Message
@@ -12,7 +12,6 @@ from transports.rtp import header
 from transports.rtp.messages import Depacketizer
 from transports.rtp.payloads import PayloadMap
 from transports.rtp.senders import Census, Delivery
-from transports.signalling import sip
 from transports.signalling.observer import Session, SipObserver
 
 MAX_STREAMS = 100_000
@@ -58,16 +57,8 @@ class RtpCapture:
         self.path, self._advance = path, advance
         self.dialogs = SipObserver(named)
         self.refusals: list[str] = []  # why audio cannot be used
-        traffic, tcp = Traffic(path, Counter()), SipOverTcp()
-        for payload in traffic.payloads(advance, wants_rtp=False):
-            if payload.tcp_sequence is not None:
-                for timed in tcp.read(payload):
-                    self.dialogs.hear(*timed)
-            elif payload.data[:1].isalpha() and (message := sip.parse(payload.data)):
-                # A description that is cut could name half of a port or a rate.
-                message = message._replace(sdp=()) if payload.is_cut else message
-                self.dialogs.hear(payload.time_s, message)
-        for timed in tcp.finish():
+        traffic = Traffic(path, Counter())
+        for timed in sip_messages(traffic.payloads(advance, wants_rtp=False)):
             self.dialogs.hear(*timed)
         self.start_s, self.troubles = traffic.file.start_s, traffic.troubles()
 

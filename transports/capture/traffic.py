@@ -3,22 +3,13 @@
 import struct
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 from transports.capture.fragments import Fragments
 from transports.capture.frames import FrameReader
 from transports.capture.layers import LINKS, Payload, is_plain_rtp, unwrap, unwrap_plain
 from transports.errors import TransportError
-from transports.packet import Address
 
 _ETHERNET = 1  # its link type
-
-
-class Datagram(NamedTuple):
-    time_s: float
-    source: Address
-    destination: Address
-    data: bytes
 
 
 class Traffic:
@@ -29,7 +20,7 @@ class Traffic:
 
     def __init__(self, path: str, skipped: Counter[str]) -> None:
         self.file = FrameReader(path)
-        self._skipped, self._fragments = skipped, Fragments(skipped)
+        self._skipped, self._fragments = skipped, Fragments()
         self._snapped = self._snap_bytes = 0
         self._unknown_links: Counter[int] = Counter()
 
@@ -61,9 +52,8 @@ class Traffic:
                 if payload.is_cut and payload.tcp_sequence is None:
                     self._count_cut(len(frame), wire_size)
                 yield payload
-        fragments.finish()
-        if self.file.damaged:
-            self._skipped["truncated"] += 1
+        if incomplete := fragments.unfinished + self.file.damaged:
+            self._skipped["truncated"] += incomplete
         if self._unknown_links and not has_known_link:
             raise TransportError(f"{self.file.path}: {self.troubles()[0]}")
 
@@ -92,12 +82,3 @@ class Traffic:
         self._skipped["truncated"] += 1
         if size < wire_size:
             self._snapped, self._snap_bytes = self._snapped + 1, max(self._snap_bytes, size)
-
-
-def read_datagrams(path: str, skipped: Counter[str]) -> Iterator[Datagram]:
-    """The whole UDP datagrams, with times from 0 that never run backwards."""
-    time_s = 0.0
-    for payload in Traffic(path, skipped).payloads():
-        if payload.tcp_sequence is None and not payload.is_cut:
-            time_s = max(time_s, payload.time_s)
-            yield Datagram(time_s, payload.source, payload.destination, payload.data)

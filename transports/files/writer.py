@@ -25,7 +25,7 @@ from transports.files.formats import (
 from transports.files.reader import AudioReader
 
 # These containers count bytes in 32 bits, and libsndfile lets the count wrap.
-_SMALL_FORMATS, _SMALL_FORMAT_BYTES = ("WAV", "WAVEX", "AIFF"), 2**32 - 2**16
+_SMALL_FORMATS, SMALL_FORMAT_BYTES = ("WAV", "WAVEX", "AIFF"), 2**32 - 2**16
 _UPDATE_HEADER_NOW = 0x1060  # a command of libsndfile's that soundfile does not wrap
 
 
@@ -179,5 +179,5 @@ class AudioWriter(ExitStack):
         if self.format not in _SMALL_FORMATS:
             return
         bits = 8 if self.subtype in ("ULAW", "ALAW") else PLAIN_BITS[self.subtype]
-        if samples * self.channels * bits // 8 > _SMALL_FORMAT_BYTES:
+        if samples * self.channels * bits // 8 > SMALL_FORMAT_BYTES:
             raise TransportError(f"{self.path} would pass its type's 4 GB; write .rf64 or .flac")
