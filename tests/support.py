@@ -6,12 +6,9 @@ import os
 import shutil
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
-
-from transports.capture.traffic import Traffic
 
 ROOT = Path(__file__).resolve().parent.parent
 PLC = [sys.executable, "-m", "plc"]
@@ -52,9 +49,3 @@ def run_plc(*words, timeout=180, **options):
     return subprocess.run(
         [*PLC, *map(str, words)], capture_output=True, text=True, timeout=timeout, **options
     )
-
-
-def read_datagrams(path):
-    """A capture's whole UDP datagrams."""
-    payloads = Traffic(str(path), Counter()).payloads()
-    return [each for each in payloads if each.tcp_sequence is None and not each.is_cut]

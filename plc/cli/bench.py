@@ -62,10 +62,7 @@ def _field(args: argparse.Namespace) -> tuple[list[Contender], dict[str, str]]:
     if args.codec and not args.codec.startswith("opus"):
         usual = usual.replace("plain-deep,", "")
     names = options.words(usual if args.concealers is None else args.concealers, "--concealers")
-    if args.codec:
-        field, absent = contenders.gather_paths(names, CODINGS[args.codec], args.libopus)
-    else:
-        field, absent = contenders.gather(names, lookaheads, args.libopus)
+    field, absent = contenders.gather(names, lookaheads, args.libopus, CODINGS.get(args.codec))
     return [*field, *map(contenders.outputs_in, args.outputs)], absent
 
 

@@ -1,6 +1,5 @@
 """One clip under one pattern of loss, and a concealer's pass over it."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,7 +42,7 @@ class Unsupported(Exception):
     """A concealer cannot run here, or not on this clip. The message says why."""
 
 
-class Trial(ABC):
+class Trial:
     """A concealer's pass over a case. Only `start` and `step` are the receiver's own work."""
 
     timed = True  # whether its steps' times mean anything
@@ -52,13 +51,12 @@ class Trial(ABC):
         self.case = case
         self.packets: Sequence[Any] = np.split(case.lossy(), len(case.lost))
 
-    @abstractmethod
     def start(self) -> None:
         """Make the state of a new stream."""
 
-    @abstractmethod
     def step(self, packet: Any, lost: bool) -> np.ndarray:
-        """The audio to play for the next of `packets`."""
+        """The audio to play for the next of `packets`. By default a lost one stays silent."""
+        return packet
 
     def finish(self, played: np.ndarray) -> np.ndarray:
         """What `step` returned, as floats in line with the clean audio."""

@@ -68,12 +68,11 @@ class Phone(Trial):
             raise Unsupported("deep PLC is a part of Opus")
         self._spandsp = None if self._is_opus else Spandsp(load_spandsp(), case)
         self.payloads = payloads_of(case, coding)
-        self.give(
-            [None if lost else each for each, lost in zip(self.payloads, case.lost, strict=True)]
-        )
+        self.give({k: self.payloads[k] for k in np.flatnonzero(~case.lost).tolist()})
 
-    def give(self, arrived: list[bytes | None]) -> None:
-        self.packets = list(zip(arrived, [*arrived[1:], None], strict=True))
+    def give(self, arrived: dict[int, bytes]) -> None:
+        """The payloads that reach the phone, by number."""
+        self.packets = [(arrived.get(k), arrived.get(k + 1)) for k in range(len(self.payloads))]
 
     def start(self) -> None:
         self._codec = open_codec(self._format)
@@ -98,19 +97,10 @@ class Repaired(Trial):
     def __init__(self, coding: Coding, case: Case) -> None:
         self.case, self._phone = case, Phone(coding, case)
         self._type = payload_type_of(coding.format(case.sample_rate, case.channels))
-        clock_hz = self._type.sample_rate
+        ticks = case.packet_size * self._type.sample_rate // case.sample_rate
         self.packets = [
-            header.serialise(
-                (
-                    _PAYLOAD_TYPE,
-                    k,
-                    k * case.packet_size * clock_hz // case.sample_rate,
-                    1,
-                    each,
-                    False,
-                )
-            )
-            for k, each in enumerate(self._phone.payloads)
+            header.serialise((_PAYLOAD_TYPE, k, k * ticks, 1, payload, False))
+            for k, payload in enumerate(self._phone.payloads)
         ]
 
     def start(self) -> None:
@@ -126,7 +116,7 @@ class Repaired(Trial):
         return self.case.clean[:0]
 
     def finish(self, played: np.ndarray) -> np.ndarray:
-        arrived: list[bytes | None] = [None] * len(self.packets)
+        arrived = {}
         for step, datagrams in self._sent:
             for packet in map(header.parse, datagrams):
                 arrived[step - (step - packet.sequence) % 2**16] = packet.payload

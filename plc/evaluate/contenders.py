@@ -24,7 +24,7 @@ from transports.native import MissingLibrary
 ENGINE = "plc"
 ONE_PACKET = "packet"
 PEERS = ("silence", "repeat", "burg", "spandsp", "opus", "opus-deep")
-CALL_PATHS = ("plain", "plain-deep", "repair", "relay")
+CALL_PATHS = {"plain": Phone, "plain-deep": Phone, "repair": Repaired, "relay": Relayed}
 _BASELINES = {"silence": Silence, "repeat": Repetition, "burg": Burg}
 
 Lookahead = float | str  # milliseconds, or ONE_PACKET
@@ -41,20 +41,13 @@ class Contender:
 class Concealed(Trial):
     """This project's concealer."""
 
-    def __init__(
-        self, case: Case, lookahead: Lookahead = 0.0, settings: Settings | None = None
-    ) -> None:
+    def __init__(self, case: Case, lookahead: Lookahead, settings: Settings) -> None:
         super().__init__(case)
-        self._lookahead_ms = case.packet_ms if lookahead == ONE_PACKET else float(lookahead)
-        self._settings = settings
+        lookahead_ms = case.packet_ms if lookahead == ONE_PACKET else float(lookahead)
+        self._open = partial(Concealer, lookahead_ms=lookahead_ms, settings=settings)
 
     def start(self) -> None:
-        self.concealer = Concealer(
-            self.case.sample_rate,
-            self.case.channels,
-            lookahead_ms=self._lookahead_ms,
-            settings=self._settings,
-        )
+        self.concealer = self._open(self.case.sample_rate, self.case.channels)
 
     def step(self, packet: np.ndarray, lost: bool) -> np.ndarray:
         return self.concealer.process(packet, lost)
@@ -90,56 +83,58 @@ def parse_settings(name: str) -> Settings:
 
 
 def gather(
-    names: Sequence[str], lookaheads: Sequence[Lookahead], libopus: Path | None = None
+    names: Sequence[str],
+    lookaheads: Sequence[Lookahead],
+    libopus: Path | None = None,
+    coding: Coding | None = None,
 ) -> tuple[list[Contender], dict[str, str]]:
-    """The named concealers that can run here, and for each of the others the reason."""
+    """The named concealers that can run here, and for each of the others the reason.
+
+    With a `coding`, the names are of the ways from a coded call to its listener.
+    """
     system, other = _load_opus_builds(libopus) if libopus else (None, None)
     contenders, absent = [], {}
     for name in names:
-        if name.split(":")[0] == ENGINE:
-            settings = parse_settings(name)
-            contenders += [
-                Contender(name, partial(Concealed, lookahead=ahead, settings=settings), ahead)
-                for ahead in lookaheads
-            ]
-        elif ":" in name:
-            contenders.append(Contender(name, load_guest(name)))
-        elif name in CALL_PATHS:
-            raise InputError(f"{name} scores a coded call; give --codec too")
-        elif name in PEERS:
-            try:
-                contenders.append(_peer(name, other if name == "opus-deep" else system or other))
-            except (Unsupported, MissingLibrary) as reason:
-                absent[name] = str(reason)
-        else:
-            raise InputError(
-                f"no concealer is called {name!r}; choose from {ENGINE}, {', '.join(PEERS)}, "
-                "or give MODULE:NAME"
-            )
-    return contenders, absent
-
-
-def gather_paths(
-    names: Sequence[str], coding: Coding, libopus: Path | None = None
-) -> tuple[list[Contender], dict[str, str]]:
-    """The same for the ways from a coded call to its listener."""
-    deep = _load_opus_builds(libopus)[1] if libopus else None
-    contenders, absent = [], {}
-    for name in names:
-        if name not in CALL_PATHS:
-            raise InputError(f"{name!r} takes no --codec; choose from {', '.join(CALL_PATHS)}")
-        if name != "plain-deep":
-            path = {"plain": Phone, "repair": Repaired, "relay": Relayed}[name]
-            contenders.append(Contender(name, partial(path, coding)))
-            continue
         try:
-            deep = _with_deep_plc(deep or Libopus())
-            contenders.append(
-                Contender(name, partial(Phone, coding, deep=deep), library=deep.version)
-            )
+            if coding:
+                contenders.append(_call_path(name, coding, other))
+            elif name.split(":")[0] == ENGINE:
+                trial = partial(Concealed, settings=parse_settings(name))
+                contenders += [
+                    Contender(name, partial(trial, lookahead=ahead), ahead) for ahead in lookaheads
+                ]
+            else:
+                contenders.append(_peer(name, system or other, other))
         except (Unsupported, MissingLibrary) as reason:
             absent[name] = str(reason)
     return contenders, absent
+
+
+def _call_path(name: str, coding: Coding, deep: Libopus | None) -> Contender:
+    if name not in CALL_PATHS:
+        raise InputError(f"{name!r} takes no --codec; choose from {', '.join(CALL_PATHS)}")
+    if name != "plain-deep":
+        return Contender(name, partial(CALL_PATHS[name], coding))
+    deep = _with_deep_plc(deep or Libopus())
+    return Contender(name, partial(Phone, coding, deep=deep), library=deep.version)
+
+
+def _peer(name: str, classic: Libopus | None, deep: Libopus | None) -> Contender:
+    if ":" in name:
+        return Contender(name, load_guest(name))
+    if name in _BASELINES:
+        return Contender(name, _BASELINES[name])
+    if name == "spandsp":
+        return Contender(name, partial(Spandsp, load_spandsp()), library="libspandsp")
+    if name in ("opus", "opus-deep"):
+        opus = classic or Libopus() if name == "opus" else _with_deep_plc(deep or Libopus())
+        return Contender(name, partial(OpusPeer, opus, deep=name != "opus"), library=opus.version)
+    if name in CALL_PATHS:
+        raise InputError(f"{name} scores a coded call; give --codec too")
+    raise InputError(
+        f"no concealer is called {name!r}; choose from {ENGINE}, {', '.join(PEERS)}, "
+        "or give MODULE:NAME"
+    )
 
 
 def outputs_in(folder: Path) -> Contender:
@@ -165,13 +160,3 @@ def _load_opus_builds(path: Path) -> tuple[Libopus | None, Libopus]:
         raise InputError(
             f"--libopus: {reason}; give the path of a libopus shared library"
         ) from None
-
-
-def _peer(name: str, opus: Libopus | None) -> Contender:
-    if name in _BASELINES:
-        return Contender(name, _BASELINES[name])
-    if name == "spandsp":
-        return Contender(name, partial(Spandsp, load_spandsp()), library="libspandsp")
-    deep = name == "opus-deep"
-    opus = _with_deep_plc(opus or Libopus()) if deep else opus or Libopus()
-    return Contender(name, partial(OpusPeer, opus, deep=deep), library=opus.version)

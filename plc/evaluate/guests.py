@@ -92,12 +92,6 @@ class _WholeClip(Trial):
         super().__init__(case)
         self._function = function
 
-    def start(self) -> None:
-        pass
-
-    def step(self, packet: np.ndarray, lost: bool) -> np.ndarray:
-        return packet
-
     def finish(self, played: np.ndarray) -> np.ndarray:
         case = self.case
         with _excused():

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 import plc
-from tests.support import read_datagrams
+from tests.capture.tap import read_datagrams
 from transports.codecs import pcm
 from transports.packet import wrapped_difference
 from transports.rtp import header

@@ -19,7 +19,7 @@ from pesq import pesq
 from plc.evaluate.case import Case, resample
 from plc.evaluate.spandsp import Spandsp, load_spandsp
 from plc.playout.repairer import Repairer
-from tests.support import read_datagrams
+from tests.capture.tap import read_datagrams
 from transports.codecs import pcm
 from transports.impair import loss_flags
 from transports.packet import BadPacket, wrapped_difference

@@ -2,6 +2,7 @@
 
 import json
 import struct
+from collections import Counter
 from ipaddress import ip_address
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from plc.cli.main import main
 from tests.relay.rig import chord
+from transports.capture.traffic import Traffic
 from transports.codecs import pcm
 from transports.rtp import header
 
@@ -145,3 +147,9 @@ def calls(path, *flags):
     report = json.loads(Path("calls.json").read_text())
     assert report["version"] == 1
     return report["calls"]
+
+
+def read_datagrams(path):
+    """A capture's whole UDP datagrams."""
+    payloads = Traffic(str(path), Counter()).payloads()
+    return [each for each in payloads if each.tcp_sequence is None and not each.is_cut]

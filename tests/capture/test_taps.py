@@ -11,10 +11,9 @@ import numpy as np
 import pytest
 
 from tests.capture import tap
-from tests.capture.tap import ALICE, BOB, IPV4, ethernet, ip, rtp, udp, voice
+from tests.capture.tap import ALICE, BOB, IPV4, ethernet, ip, read_datagrams, rtp, udp, voice
 from tests.relay.rig import read
 from tests.relay.test_captures import relay
-from tests.support import read_datagrams
 from transports.errors import TransportError
 
 PAYLOADS, AUDIO = voice(0.4)

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from plc.cli.main import main
+from tests.capture.tap import read_datagrams
 from tests.relay.rig import LOOPBACK, Peer, chord, read
-from tests.support import need_module, read_datagrams, shared
+from tests.support import need_module, shared
 from transports.codecs import pcm
 from transports.errors import TransportError
 from transports.rtp import header
