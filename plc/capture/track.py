@@ -43,7 +43,7 @@ class Track:
         self.stream, self.channel, self._log = stream, channel, stream.log
         self.records, self.stats = stream.log.records(), ReceiverStats()
         self._marks = array("d")  # each played packet's number, and its time in the recording
-        self._now_s = 0.0
+        self._run_s, self._run_samples = 0.0, 0  # the latest run's start, and its length so far
 
     def start_s(self) -> float:
         """When its audio begins, on the capture's clock."""
@@ -57,7 +57,7 @@ class Track:
         position = 0
         for first, rest in self._runs():
             position = max(position, round((first.arrival_s - origin_s) * rate))
-            self._now_s = position / rate
+            self._run_s, self._run_samples = position / rate, 0
             converter = Converter(first.format, AudioFormat(rate, 1, "f64le"))
             for audio in converter.blocks(_decoded(self._play(first, rest)), PIECE_S * rate):
                 yield position, self.channel, audio[:, 0]
@@ -97,9 +97,10 @@ class Track:
         if buffer.activity is BUFFERING:
             buffer.start()
         if buffer.is_ready() and (head := buffer.head) and not head.message.recovered:
-            self._marks.extend((head.message.sequence, self._now_s))
+            at_s = self._run_s + self._run_samples / buffer.rate
+            self._marks.extend((head.message.sequence, at_s))
         block = buffer.render(0.0, False)
-        self._now_s += block.samples / buffer.rate
+        self._run_samples += block.samples
         return block
 
 

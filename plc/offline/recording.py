@@ -61,7 +61,7 @@ def zero_runs(tape: Tape, shortest: int) -> list[Gap]:
     """The runs of at least `shortest` samples that are zero on every channel."""
     found, position = [], 0
     for block in tape.blocks(0, tape.samples):
-        zeros = runs(~block.any(axis=1))
+        zeros = runs(np.count_nonzero(block, axis=1) == 0)
         may_go_on = np.isin(zeros, (0, len(block))).any(axis=1)
         zeros = position + zeros[may_go_on | (zeros[:, 1] - zeros[:, 0] >= shortest)]
         found += [Gap(start, stop, kind="silence") for start, stop in zeros.tolist()]

@@ -29,6 +29,7 @@ class Recording:
     ) -> None:
         self._wanted, self._label, self._replaces = path, label, replaces
         self._unflushed = 0
+        self._partial: Path | None
         is_device = replaces and path.exists() and not path.is_file()
         self.path, self._partial = (path, None) if is_device else self._reserve()
         try:
