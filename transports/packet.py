@@ -61,9 +61,6 @@ class AudioFormat(NamedTuple):
     def __str__(self) -> str:
         return f"{self.encoding}/{self.sample_rate}/{self.channels}"
 
-    def plays_like(self, other: "AudioFormat") -> bool:
-        return self[:2] == other[:2]
-
     @property
     def has_state(self) -> bool:
         return self.encoding in ("g722", "opus")
@@ -121,6 +118,11 @@ class Message:
     event_hz: int = 0  # the clock of their durations; 0 for the sample rate
     recovered: bool = False  # it was lost, and has been taken from a later packet that repeats it
     last: bool = False  # a recording knows that its stream stops here
+
+    @property
+    def call(self) -> int:
+        """What the streams of one call have in common."""
+        return self.stream_id if self.origin is None else self.origin.call
 
     @property
     def is_marker(self) -> bool:

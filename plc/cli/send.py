@@ -9,8 +9,8 @@ from itertools import cycle
 from plc.cli import network, options
 from plc.errors import InputError
 from plc.relay.io.audio_input import AudioInput
-from plc.relay.io.conversion import Converter, converted
-from plc.relay.sender import Sender, outgoing_format
+from plc.relay.io.conversion import Converter, converted, outgoing_format
+from plc.relay.sender import Sender
 from plc.service.ledger import stream_name
 from plc.service.signals import stop_on_signal
 from plc.service.status import Status

@@ -40,7 +40,7 @@ class Assembler:
         warm_up(sample_rate, channels, settings)
         self._intake = Intake(int(sample_rate), int(channels), payload_types)
         self._stats = ReceiverStats()
-        self._selector = SourceSelector(self._open)
+        self._selector = SourceSelector(self._open, self._intake.dropped)
         self._clock_s = 0.0  # the audio that has been pushed stands in for time
         self._recent: deque[Message] = deque(maxlen=2)  # two, as one may be stamped wildly
         self._doubted: Message | None = None  # it ends a pause, if the next one follows it
@@ -48,8 +48,7 @@ class Assembler:
     @property
     def stats(self) -> ReceiverStats:
         """A copy of the counters, summed over every stream so far. It measures no times."""
-        discarded = self._stats.packets_discarded + self._selector.ignored + self._intake.unusable
-        return replace(self._stats, packets_discarded=discarded, jitter=0.0)
+        return replace(self._intake.with_dropped(self._stats), jitter=0.0)
 
     def push(self, packet: Packet | bytes) -> np.ndarray:
         """Take a packet or an RTP datagram, and return the audio that is now settled, if any."""
@@ -70,8 +69,7 @@ class Assembler:
         self._recent.clear()
         self._selector.finish()
         audio = self._settled()
-        self._stats.packets_discarded += self._selector.ignored
-        self._selector = SourceSelector(self._open)
+        self._selector = SourceSelector(self._open, self._intake.dropped)
         return audio
 
     def _pause_s(self, message: Message) -> float:

@@ -5,11 +5,14 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from plc.errors import InputError
 from plc.model import samples as arrays
+from plc.playout.stats import ReceiverStats
 from plc.playout.timeline import JOIN_S
 from transports.codecs import ENCODINGS, open_codec
 from transports.errors import TransportError
@@ -30,7 +33,6 @@ _ARRAY_ENCODINGS = {"int16": "s16le", "float32": "f32le", "float64": "f64le"}
 _REMEMBERED_SENDERS = 16
 # A timestamp further back than this is a sender that has begun anew.
 _MAX_LATE_S = 2.0
-_log = logging.getLogger("plc")
 
 
 def check_time(now_s: float) -> float:
@@ -51,8 +53,12 @@ def check_payload_types(payload_types: Mapping[int, str] | None) -> PayloadMap:
     return with_defaults(dict(named))
 
 
+def _warn(why: str) -> None:
+    logging.getLogger("plc").warning(why.replace("--payload-type ", "payload_types: "))
+
+
 class Intake:
-    """A caller's mistake raises. What a peer got wrong is counted in `unusable`."""
+    """A caller's mistake raises. What a peer got wrong is counted in `dropped`."""
 
     def __init__(
         self, sample_rate: int, channels: int, payload_types: Mapping[int, str] | None
@@ -60,15 +66,16 @@ class Intake:
         self.sample_rate, self.channels = sample_rate, channels
         self._payloads = check_payload_types(payload_types)
         self._dtype, self._ndim = np.dtype(np.float32), 1 if channels == 1 else 2
-        self._dropped: Counter[str] = Counter()
-        self._warned: set[str] = set()
+        self.dropped: Counter[str] = Counter()
+        self._warn = cache(_warn)  # once for each reason
         self._senders = Recent[int, Depacketizer](_REMEMBERED_SENDERS)
         self._format = AudioFormat(sample_rate, channels, "s16le")  # of the latest audio
         self._newest: Message | None = None  # of those that we have numbered
 
-    @property
-    def unusable(self) -> int:
-        return self._dropped.total() - self._dropped["rtcp"]
+    def with_dropped(self, stats: ReceiverStats) -> ReceiverStats:
+        """A copy of `stats` that counts the dropped packets as discarded."""
+        dropped = self.dropped.total() - self.dropped["rtcp"]
+        return replace(stats, packets_discarded=stats.packets_discarded + dropped)
 
     def as_given(self, audio: np.ndarray) -> np.ndarray:
         """`audio` in the type and shape of the latest array."""
@@ -85,13 +92,13 @@ class Intake:
                 )
             return [self._read_packet(packet, arrival_s)]
         except BadPacket as error:
-            self._dropped[error.reason] += 1
+            self.dropped[error.reason] += 1
             return []
 
     def _read_datagram(self, data: bytes, arrival_s: float) -> list[Message]:
         packet = header.parse(data)
         sender = self._senders.use(
-            packet.ssrc, lambda: Depacketizer(self._payloads, self._dropped, self._warn)
+            packet.ssrc, lambda: Depacketizer(self._payloads, self.dropped, self._warn)
         )
         messages = sender.read(packet, arrival_s)
         for message in messages:
@@ -107,11 +114,6 @@ class Intake:
                 raise BadPacket("another format", "unsupported")
             message.format = self._format
         return messages
-
-    def _warn(self, why: str) -> None:
-        if why not in self._warned:
-            self._warned.add(why)
-            _log.warning(why.replace("--payload-type ", "payload_types: "))
 
     def _read_packet(self, packet: Packet, arrival_s: float) -> Message:
         for name in ("sequence", "timestamp", "stream_id"):

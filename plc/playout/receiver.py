@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -43,15 +42,14 @@ class Receiver:
         self._intake = Intake(int(sample_rate), int(channels), payload_types)
         self._settings = settings
         self._stats = ReceiverStats()
-        self._selector = SourceSelector(self._open)
+        self._selector = SourceSelector(self._open, self._intake.dropped)
         self._lock = threading.Lock()
 
     @property
     def stats(self) -> ReceiverStats:
         """A copy of the counters, summed over every stream so far."""
         with self._lock:
-            unused = self._selector.ignored + self._intake.unusable
-            return replace(self._stats, packets_discarded=self._stats.packets_discarded + unused)
+            return self._intake.with_dropped(self._stats)
 
     def push(self, packet: Packet | bytes, now_s: float) -> None:
         """Take a packet or an RTP datagram that arrived at `now_s`, on any steady clock."""

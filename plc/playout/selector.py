@@ -1,7 +1,7 @@
 """One stream at a time: decides when another sender takes over, and keeps its audio till then."""
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Hashable
 from typing import Generic, Protocol, TypeVar
 
@@ -27,15 +27,13 @@ S = TypeVar("S", bound=Playout)
 class SourceSelector(Generic[S]):
     """The first of `streams` is the one to play; its owner removes it when it is done.
 
-    `ignored` counts the packets of senders that never got their turn.
+    `dropped` counts as "other_sender" the packets of senders that never got their turn.
     """
 
-    def __init__(self, open_stream: Callable[[Message], S]) -> None:
+    def __init__(self, open_stream: Callable[[Message], S], dropped: Counter[str]) -> None:
         self.streams: deque[S] = deque()
-        self.ignored = 0
-        self.has_rivals = False  # while it is false, `poll` has nothing to do
         self.last_arrival_s = -math.inf  # of the stream that has the turn
-        self._open = open_stream
+        self._open, self._dropped = open_stream, dropped
         self._current: S | None = None
         self._identity: Hashable = None
         self._format: Hashable = None
@@ -61,7 +59,6 @@ class SourceSelector(Generic[S]):
 
     def poll(self, now_s: float) -> None:
         """Let a waiting sender take over, if the present one has been quiet for long enough."""
-        self.has_rivals = bool(self._rivals)
         if not self._rivals or self._current is None:
             return
         buffer = self._current.buffer
@@ -73,12 +70,12 @@ class SourceSelector(Generic[S]):
                 self._hand_over(identity, list(self._rivals.pop(identity)))
                 return
             if now_s - held[-1].arrival_s > patience_s + _HELD_S:
-                self.ignored += len(self._rivals.pop(identity))
+                self._dropped["other_sender"] += len(self._rivals.pop(identity))
 
     def finish(self) -> None:
         """No more packets will come."""
         self.poll(self.last_arrival_s + STRAGGLERS_S)
-        self.ignored += sum(map(len, self._rivals.values()))
+        self._dropped["other_sender"] += sum(map(len, self._rivals.values()))
         self._rivals.clear()
         for stream in self.streams:
             stream.buffer.close()
@@ -91,18 +88,18 @@ class SourceSelector(Generic[S]):
 
     def _hold(self, identity: Hashable, message: Message) -> None:
         if identity not in self._rivals and len(self._rivals) >= _MAX_RIVALS:
-            self.ignored += 1
+            self._dropped["other_sender"] += 1
             return
         held = self._rivals.setdefault(identity, deque())
         held.append(message)
         keep_from_s = min(message.arrival_s - _HELD_S, self.last_arrival_s)
         while len(held) > _MAX_HELD_PACKETS or held[0].arrival_s < keep_from_s:
             held.popleft()
-            self.ignored += 1
+            self._dropped["other_sender"] += 1
 
     def _hand_over(self, identity: Hashable, messages: list[Message]) -> None:
         if len(self.streams) > _MAX_RIVALS:  # senders come and go faster than they can be played
-            self.ignored += len(messages)
+            self._dropped["other_sender"] += len(messages)
             return
         if self._current is not None:
             self._current.buffer.close()

@@ -8,6 +8,7 @@ from plc.errors import InputError
 from plc.model.samples import whole_number
 from plc.playout.delay import DelayLimits
 from plc.playout.unpaced import DEFAULT_WAIT_MS
+from plc.relay.io.conversion import converted
 from plc.stream.settings import Settings
 from transports.endpoint import Endpoint
 from transports.packet import MAX_RATE_HZ, MIN_RATE_HZ, AudioFormat
@@ -86,6 +87,9 @@ class RelayConfig:
         rtp_sinks = [each for each in self.sinks if each.kind in ("rtp", "reply")]
         is_for_rtp = self.codec in ("g722", "opus") and rtp_sinks
         return None if is_raw or (is_for_rtp and sink not in rtp_sinks) else self.codec
+
+    def converted(self, given: AudioFormat, sink: Endpoint) -> AudioFormat:
+        return converted(given, self.rate_out, self.channels_out, self.codec_for(sink))
 
     def wait_s(self, patient: bool) -> float:
         """How long a sink that is not paced waits for a missing packet."""

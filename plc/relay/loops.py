@@ -1,7 +1,8 @@
-"""The two ways to drive calls from a source: in real time, or as fast as possible."""
+"""The two ways to drive calls from a source. Each yields true after every moment of work."""
 
 import math
 import time
+from collections.abc import Iterator
 
 from plc.relay.calls.scheduler import Scheduler
 from plc.relay.calls.workers import Pool
@@ -14,57 +15,44 @@ _POLL_S = 0.05
 _SLEEP_THROUGH_S = 0.0105
 
 
-class Live:
-    """Runs on the real clock, and waits for nothing past the time that a call is due."""
-
-    def __init__(self, source: Source, calls: Scheduler | Pool, config: RelayConfig) -> None:
-        self._source, self._calls = source, calls
-        self._idle_exit_s = config.idle_exit_s or math.inf
-        paced = all(map(config.is_paced, config.sinks)) and isinstance(calls, Scheduler)
-        self._may_sleep = source.notes_arrivals and paced
-        self._idle_at_s = math.inf
-        self._draining = False
-
-    def step(self) -> bool:
-        """Whether there is more to do."""
-        source, calls = self._source, self._calls
-        wait_s = min(min(calls.due_s, self._idle_at_s) - time.monotonic(), _POLL_S)
-        if self._draining:
-            time.sleep(max(wait_s, 0))
-        else:
-            if self._may_sleep and 0 < wait_s < _SLEEP_THROUGH_S:
-                time.sleep(wait_s)
-                wait_s = 0.0
-            if messages := source.receive(wait_s):
-                for message in messages:
-                    calls.push(message)
-                self._idle_at_s = time.monotonic() + self._idle_exit_s
+def live(source: Source, calls: Scheduler | Pool, config: RelayConfig) -> Iterator[bool]:
+    """Run on the real clock, and wait for nothing past the time that a call is due."""
+    are_paced = config.workers == 1 and all(map(config.is_paced, config.sinks))
+    idle_at_s = math.inf
+    while not source.exhausted and time.monotonic() < idle_at_s:
+        wait_s = min(min(calls.due_s, idle_at_s) - time.monotonic(), _POLL_S)
+        if are_paced and source.notes_arrivals and 0 < wait_s < _SLEEP_THROUGH_S:
+            time.sleep(wait_s)
+            wait_s = 0.0
+        if messages := source.receive(wait_s):
+            for message in messages:
+                calls.push(message)
+            idle_at_s = time.monotonic() + (config.idle_exit_s or math.inf)
         calls.service(time.monotonic)
-        if not self._draining and (source.exhausted or time.monotonic() >= self._idle_at_s):
-            self._draining, self._idle_at_s = True, math.inf
-            calls.finish()
-        return not self._draining or calls.is_playing
+        yield True
+    calls.finish()
+    while calls.is_playing:
+        time.sleep(min(max(calls.due_s - time.monotonic(), 0), _POLL_S))
+        calls.service(time.monotonic)
+        yield True
 
 
-class Replay:
-    """Runs on the messages' own times. No call is ever late, so the result is always the same."""
+def replay(source: Source, calls: Scheduler | Pool) -> Iterator[bool]:
+    """Run on the messages' own times. No call is ever late, so the result is always the same."""
+    now_s = 0.0
 
-    def __init__(self, source: Source, calls: Scheduler | Pool) -> None:
-        self._source, self._calls = source, calls
-        self._now_s = 0.0
+    def serve_next() -> None:
+        nonlocal now_s
+        now_s = max(now_s, calls.due_s)
+        calls.service(lambda: now_s)
 
-    def step(self) -> bool:
-        for message in self._source.receive(_POLL_S):
-            while self._calls.due_s < message.arrival_s:
-                self._serve_next()
-            self._now_s = max(self._now_s, message.arrival_s)
-            self._calls.push(message)
-        if self._source.exhausted:
-            self._calls.finish()
-            while self._calls.is_playing:
-                self._serve_next()
-        return not self._source.exhausted
-
-    def _serve_next(self) -> None:
-        self._now_s = max(self._now_s, self._calls.due_s)
-        self._calls.service(lambda: self._now_s)
+    while not source.exhausted:
+        for message in source.receive(_POLL_S):
+            while calls.due_s < message.arrival_s:
+                serve_next()
+            now_s = max(now_s, message.arrival_s)
+            calls.push(message)
+        yield True
+    calls.finish()
+    while calls.is_playing:
+        serve_next()

@@ -3,7 +3,6 @@
 import itertools
 import secrets
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -11,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plc.errors import InputError
-from plc.relay.io.audio_input import marker, to_messages
-from plc.relay.io.read_ahead import ReadAhead
+from plc.relay.io.audio_input import to_messages
+from plc.relay.io.read_ahead import ReadAhead, pace
 from transports import udp
 from transports.codecs import open_codec
 from transports.endpoint import Endpoint
@@ -20,7 +19,7 @@ from transports.errors import TransportError
 from transports.impair import Network
 from transports.packet import AudioFormat, Message
 from transports.rtp.header import MAX_DATAGRAM_BYTES
-from transports.rtp.messages import Packetizer, rtp_format
+from transports.rtp.messages import Packetizer
 from transports.rtp.payloads import PayloadMap, with_defaults
 from transports.signalling.sdp import write_sdp
 from transports.zeromq import wire
@@ -39,22 +38,6 @@ class SendReport:
     packets_lost: int = 0
     samples: int = 0
     unsent: int = 0
-
-
-def outgoing_format(form: AudioFormat, to: Endpoint, codec: str | None) -> AudioFormat:
-    """What `form` is sent as: in `codec` if one is asked for, and else as it is."""
-    wished = form._replace(encoding=codec or form.encoding)
-    if to.kind not in ("rtp", "reply"):
-        if codec and wished.has_state:
-            raise InputError(
-                f"--codec {codec} is for RTP; leave it out, or give --to rtp://HOST:PORT"
-            )
-        return wished._replace(encoding="s16le") if wished.has_state else wished
-    if codec and rtp_format(wished) != wished:
-        raise InputError(
-            f"RTP cannot carry {codec}; give --codec pcmu, pcma, g722, opus, l16 or l24"
-        )
-    return rtp_format(wished)
 
 
 class Sender(ExitStack):
@@ -176,9 +159,10 @@ class Sender(ExitStack):
             )
 
     def _mark(self, sequence: int, end: bool) -> None:
+        """A message with no samples lets a receiver see the loss of the first and last audio."""
         if self._publisher is not None:
-            report = self.report
-            self._transmit(marker(sequence, report.samples, report.stream_id, self.format, end=end))
+            header = (sequence, self.report.samples, self.report.stream_id, self.format)
+            self._transmit(Message(*header, b"", end=end))
 
     def _transmit(self, message: Message) -> None:
         if self._publisher is not None:
@@ -189,19 +173,6 @@ class Sender(ExitStack):
             message, sequence=sequence, timestamp=timestamp, starts=message.sequence == 1
         )
         self.report.unsent += not udp.send(self._link, self._packetizer.write(sent), self._address)
-
-
-def pace(
-    timed: Iterable[tuple[float, Message | None]],
-    clock: Callable[[], float] = time.monotonic,
-    sleep: Callable[[float], object] = time.sleep,
-) -> Iterator[Message | None]:
-    """Yield each item at its time. The deadlines are absolute, so late wakings do not add up."""
-    start_s = clock()
-    for due_s, item in timed:
-        if (wait_s := start_s + due_s - clock()) > 0:
-            sleep(wait_s)
-        yield item
 
 
 def _until_stopped(reader: ReadAhead[np.ndarray], stop: threading.Event) -> Iterator[np.ndarray]:

@@ -59,9 +59,8 @@ class Service(ExitStack):
     def run(
         self, stop: threading.Event | None = None, progress: Callable[[], None] = lambda: None
     ) -> None:
-        """`progress` is called about once a second, from this thread."""
+        """After `prepare`. `progress` is called about once a second, from this thread."""
         stop = stop or threading.Event()
-        self.prepare(stop)
         report_s = time.monotonic() + REPORT_EVERY_S
         while not stop.is_set() and self.step():
             if time.monotonic() >= report_s:

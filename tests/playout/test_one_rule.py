@@ -201,7 +201,7 @@ def test_a_change_of_codec_is_not_srtp_and_drops_nothing(form, capfd):
     [call] = tap.calls(captured(sent), *flags)
     assert call["streams"][0]["packets_undecoded"] == 0 and not capfd.readouterr().err
     bench = Bench(*flags).run([(*each, HOME) for each in sent])
-    assert not bench.senders.dropped and not bench.notices and not bench.calls.dropped()
+    assert not bench.senders.dropped and not bench.notices and not bench.dropped
     assert [(each["packets_received"], each["packets_discarded"]) for each in bench.ended] == [
         (100, 0)
     ] * 2

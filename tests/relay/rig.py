@@ -14,8 +14,9 @@ import soundfile
 from plc.cli import relay as relay_command
 from plc.cli.main import build_parser
 from plc.relay.io.audio_input import AudioInput
+from plc.relay.io.conversion import outgoing_format
 from plc.relay.relay import Relay
-from plc.relay.sender import Sender, outgoing_format
+from plc.relay.sender import Sender
 from tests.support import PLC
 from transports.endpoint import parse_endpoint
 from transports.rtp import header

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import tempfile
-from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,7 +11,6 @@ import pytest
 import soundfile
 
 from plc.relay.io.audio_input import to_messages
-from plc.relay.io.sinks import SpeakerSink
 from tests.relay.rig import (
     Process,
     assert_concealed,
@@ -123,8 +121,8 @@ def callback(monkeypatch):
 
 
 def test_the_speaker_gets_every_sample_with_the_gaps_filled(callback):
-    lost, dropped, heard = np.isin(np.arange(100), (30, 50, 51, 80)), Counter(), []
-    bench = Bench("--delay-ms", 60, sink=SpeakerSink(None, dropped))
+    lost, heard = np.isin(np.arange(100), (30, 50, 51, 80)), []
+    bench = Bench("--delay-ms", 60, to="speaker")
     sent = call(2, lose=np.flatnonzero(lost))
     for tick in range(230):
         bench.run([each for each in sent if round(100 * each[0]) == tick], finish=False)
@@ -136,7 +134,7 @@ def test_the_speaker_gets_every_sample_with_the_gaps_filled(callback):
     heard = np.concatenate(heard)
     start = np.flatnonzero(heard)[0] // 80 * 80
     assert_concealed(heard[start:][: len(audio)], audio, lost, 160, 8000)
-    assert not dropped.total()
+    assert not bench.dropped
 
 
 def test_the_microphone_is_sent_exactly_as_it_is_heard(callback):

@@ -8,8 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from plc.relay.io.sinks import SpeakerSink
-from plc.relay.sender import pace
+from plc.relay.io.read_ahead import pace
 from plc.stream.concealer import Concealer
 from tests.relay.rig import chord
 from tests.relay.virtual import ELSEWHERE, HOME, Bench, call, datagram, steps
@@ -87,10 +86,17 @@ def test_a_live_stream_stays_tied_to_its_address_until_it_falls_silent(flags):
     packets = [packet for _, packet in bench.sent if packet.ssrc == 1]
     if flags:  # the other sender is a call of its own, which goes out under another SSRC
         [other] = {packet.ssrc for _, packet in bench.sent} - {1}
-        assert bench.audio(other).startswith(bytes(3200)) and not bench.calls.dropped()
+        assert bench.audio(other).startswith(bytes(3200)) and not bench.dropped
     else:
-        assert bench.calls.dropped() == {"other_sender": 20}
+        assert bench.dropped == {"other_sender": 20}
     assert (steps(packets, "sequence", 16), steps(packets, "timestamp", 32)) == ({1}, {160})
+
+
+@pytest.mark.parametrize(("seconds", "notices"), [(0.4, 0), (0.9, 1)])
+def test_a_second_sender_that_keeps_on_is_named_once(seconds, notices):
+    bench = Bench().run([*call(2), *call(seconds, ssrc=2, start_s=0.1, address=ELSEWHERE)])
+    assert bench.dropped == {"other_sender": seconds * 50}
+    assert ["give --multi" in each for each in bench.notices] == [True] * notices
 
 
 def test_the_cap_refuses_new_calls_without_harm_and_idle_ones_make_room():
@@ -99,7 +105,7 @@ def test_the_cap_refuses_new_calls_without_harm_and_idle_ones_make_room():
     bench.run([*arrivals, *call(1, ssrc=4, start_s=3)])
     audio = pcm.encode(chord(1), "pcmu")
     assert [bench.audio(ssrc)[:8000] for ssrc in (1, 2, 3, 4)] == [audio, audio, b"", audio]
-    assert bench.calls.dropped() == {"over_capacity": 50}
+    assert bench.dropped == {"over_capacity": 50}
     assert [record["concealed_samples"] for record in bench.ended] == [0, 0, 0]
 
 
@@ -158,7 +164,8 @@ def test_the_relay_follows_a_sound_card_whose_clock_is_off(monkeypatch, ppm):
         sample_rate=8000, start_s=0, written_s=0, underruns=0, overruns=0, finish=lambda: None
     )
     monkeypatch.setattr("plc.relay.io.sinks.Speaker", lambda *_: card)
-    bench = Bench(sink=SpeakerSink(None, {"speaker_underruns": 0, "unsent": 0}))
+    monkeypatch.setattr("plc.relay.io.output.find_device", lambda *_: None)
+    bench = Bench(to="speaker")
     [record] = bench.run(call(60)).ended
     assert (
         np.abs(np.array(levels[:-1]) - CUSHION_S).max() < 0.03

@@ -1,10 +1,13 @@
 """A relay's calls and RTP sink on a virtual clock, and the datagrams to feed them."""
 
 import itertools
-from contextlib import ExitStack
+from contextlib import nullcontext
+from types import SimpleNamespace
+from unittest.mock import patch
 
 from plc.relay.calls.scheduler import Scheduler
 from plc.relay.io.output import open_output
+from plc.relay.shared import Shared
 from tests.relay.rig import chord, config
 from transports.codecs import pcm
 from transports.rtp import header
@@ -31,20 +34,23 @@ def datagram(sequence, timestamp, payload, payload_type=0, ssrc=1):
 class Bench:
     """`sent` has the time and the packet of all that the relay sends."""
 
-    def __init__(self, *flags, sink=None, to="rtp://:9"):
+    def __init__(self, *flags, to="rtp://:9"):
         settings = config("--from", "rtp://:0", "--to", to, *flags)
         self.now_s, self.sent, self.addresses, self.ended, self.notices = 0.0, [], [], [], []
         self.senders = Senders(with_defaults(settings.payloads), follow_ssrc=to == "reply")
+        self._shared = shared = Shared(settings, self.notices.append, self.ended.append)
 
         def keep(data, address):
             self.sent.append((self.now_s, header.parse(data)))
             self.addresses.append(address)
 
-        with ExitStack() as stack:
-            output = open_output(settings, settings.sinks[0], stack, self.notices.append)
-        output._send_datagram = keep
-        make_sink = (lambda: sink) if sink else output.sink
-        self.calls = Scheduler(settings, [make_sink], self.ended.append, self.notices.append)
+        shared.reply_link = link = SimpleNamespace(sendto=keep)
+        with patch("transports.udp.dial", lambda to: (nullcontext(link), (to.host, to.port))):
+            self.calls = Scheduler(shared, [open_output(shared, settings.sinks[0])])
+
+    @property
+    def dropped(self):
+        return +self._shared.dropped
 
     def run(self, arrivals, finish=True, drain_s=3):
         for time_s, data, address in sorted(arrivals, key=lambda each: each[0]):

@@ -1,6 +1,7 @@
 """One call: its streams, one after another, moved to its sink on schedule."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 
 from plc.playout.block import join
@@ -9,8 +10,8 @@ from plc.playout.paced import PacedPlayout
 from plc.playout.selector import STRAGGLERS_S, SourceSelector
 from plc.playout.unpaced import UnpacedPlayout
 from plc.relay.calls.inbound import InboundStream
-from plc.relay.config import RelayConfig
 from plc.relay.io.sinks import Sink
+from plc.relay.shared import Shared
 from plc.service.ledger import Record, stream_title
 from transports.packet import Message
 
@@ -26,28 +27,24 @@ _IDLE_POLL_S = 0.02
 _SHARED_TICK_S = 0.005
 # A file is written this often, and is then up to date on disk.
 _FILE_EVERY_S = 0.2
-_IGNORED_PACKETS_TO_TELL = 25
+_IGNORED_TO_TELL = 25  # packets
 
 
 class RelayedCall:
     """`due_s` is when `service` should next run."""
 
     def __init__(
-        self,
-        config: RelayConfig,
-        sink: Sink,
-        retire: Callable[[Record], None],
-        notify: Callable[[str], None],
+        self, shared: Shared, sink: Sink, retire: Callable[[Record], None], dropped: Counter[str]
     ) -> None:
-        self._sink, self._retire, self._notify = sink, retire, notify
-        self.selector = SourceSelector(lambda first: InboundStream(first, config, sink, notify))
+        config = shared.config
+        self._shared, self._sink, self._retire = shared, sink, retire
+        self.selector = SourceSelector(lambda first: InboundStream(first, shared, sink), dropped)
         self.due_s = math.inf
         self._expire_s, self._virtual = config.expiry_s, config.virtual
         self._shares_ticks = config.multi and not config.virtual
         self._playing: InboundStream | None = None
         self._block_samples = 0
         self._last_packet_s = -math.inf
-        self._told_of_rival = False
 
     def is_over(self, now_s: float) -> bool:
         return not self.selector.streams and now_s - self._last_packet_s > STRAGGLERS_S
@@ -56,8 +53,7 @@ class RelayedCall:
         selector, stream = self.selector, self._playing
         self._last_packet_s = message.arrival_s
         selector.push(message)
-        if selector.ignored:
-            self._tell_of_rival()
+        self._tell_of_rival()
         if self._sink.paced:
             # A sender may run far ahead. With no real clock, its call can do the same.
             while self._virtual and selector.streams and selector.streams[-1].buffer.half_full:
@@ -72,8 +68,7 @@ class RelayedCall:
 
     def service(self, clock: Clock) -> None:
         now_s, selector = clock(), self.selector
-        if selector.has_rivals:
-            selector.poll(now_s)
+        selector.poll(now_s)
         streams = selector.streams
         if not streams:
             self.due_s = now_s + _IDLE_POLL_S
@@ -119,9 +114,9 @@ class RelayedCall:
         return stream_title(self._playing.first) if self._playing else "a call"
 
     def _tell_of_rival(self) -> None:
-        if self.selector.ignored >= _IGNORED_PACKETS_TO_TELL and not self._told_of_rival:
-            self._told_of_rival = True
-            self._notify("a second sender was ignored while the first was live; give --multi")
+        shared = self._shared
+        if shared.dropped.get("other_sender", 0) >= _IGNORED_TO_TELL and not shared.config.multi:
+            shared.notify_once("a second sender was ignored while the first was live; give --multi")
 
     def _run_ahead(self) -> None:
         now_s = self.due_s if self.due_s < math.inf else self._last_packet_s
@@ -154,7 +149,7 @@ class RelayedCall:
 
     def _start(self, stream: InboundStream, playout: PacedPlayout, now_s: float) -> bool:
         """Whether it is time for the first block."""
-        self._block_samples = self._sink.block_samples(stream.block_samples)
+        self._block_samples = self._sink.choose_size(stream.block_samples)
         start_s = playout.start_s(self._block_samples)
         if start_s is not None:
             start_s = max(start_s, min(self.due_s, now_s), now_s - _SHARED_TICK_S / 2)
@@ -174,9 +169,10 @@ class RelayedCall:
         # Only a backlog that keeps growing is worth a worse fill here.
         if blocks := playout.read(now_s, hurry=now_s - self.due_s > sink.slack_s / 2):
             whole = join(blocks)
-            size = whole.samples if sink.patient else sink.block_samples(stream.block_samples)
+            if not sink.patient:
+                sink.choose_size(stream.block_samples)
             for block in blocks if whole.codec.stateful and sink.passes_payloads else [whole]:
-                sink.write_all(block, size, self.due_s)
+                sink.write(block, self.due_s)
             count = -(-whole.samples // stream.block_samples)
             stream.count_blocks(count, clock() - self.due_s, sink.slack_s)
         if playout.has_more(now_s):

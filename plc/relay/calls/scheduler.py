@@ -3,16 +3,16 @@
 import heapq
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
 from plc.errors import InputError
+from plc.playout.warm_up import warm_up_service
 from plc.relay.calls.call import Clock, RelayedCall
-from plc.relay.config import RelayConfig
-from plc.relay.io.sinks import Sink
-from plc.service.ledger import Record, stream_title
-from plc.service.notices import Notices
+from plc.relay.io.output import Output
+from plc.relay.shared import Shared
+from plc.service.ledger import Record
 from transports.errors import TransportError
 from transports.packet import Message
 
@@ -21,52 +21,22 @@ _Key = tuple[int, int]
 _EXPECTED = (TransportError, InputError, OSError)
 
 
-def call_key(message: Message) -> int:
-    return message.stream_id if message.origin is None else message.origin.call
-
-
-class Refusals:
-    """Counts the packets of calls past `--max-streams`, and says so once a call."""
-
-    def __init__(self, most: int, dropped: Counter[str], notify: Callable[[str], None]) -> None:
-        self._most, self._dropped, self._notices = most, dropped, Notices(notify)
-
-    def add(self, message: Message) -> None:
-        self._dropped["over_capacity"] += 1
-        self._notices.tell(
-            call_key(message),
-            f"{stream_title(message)} is refused, as {self._most} calls are running; "
-            "give a higher --max-streams",
-            message.arrival_s,
-        )
-
-
 class Scheduler:
     """Without `multi`, every sender belongs to the one call.
 
-    Each of `make_sinks` gets every call, played out in its own way. The counters are those of the
+    Each of `outputs` gets every call, played out in its own way. The counters are those of the
     first. Where there is more than one call or sink, the one that fails ends alone.
     """
 
-    def __init__(
-        self,
-        config: RelayConfig,
-        make_sinks: Sequence[Callable[[], Sink]],
-        retire: Callable[[Record], None],
-        notify: Callable[[str], None],
-    ) -> None:
-        self._config, self._make_sinks = config, make_sinks
-        self._retire, self._notify = retire, notify
-        self._outputs = range(len(make_sinks))
-        self._open_calls = [0] * len(make_sinks)
+    def __init__(self, shared: Shared, outputs: Sequence[Output]) -> None:
+        self._shared, self._config, self._outputs = shared, shared.config, outputs
+        self._open_calls = [0] * len(outputs)
         self._ended_outputs: set[int] = set()
         self._calls: dict[_Key, RelayedCall] = {}
         self._failed: dict[_Key, float] = {}  # when their senders were last heard
         # An entry whose time is no longer the one in `_booked` is void.
         self._agenda: list[tuple[float, _Key]] = []
         self._booked: dict[_Key, float] = {}
-        self._dropped: Counter[str] = Counter()
-        self._refusals = Refusals(config.max_streams, self._dropped, notify)
 
     @property
     def due_s(self) -> float:
@@ -81,16 +51,20 @@ class Scheduler:
         """Whether every output has seen a stream end."""
         return len(self._ended_outputs) == len(self._outputs)
 
-    def active(self) -> list[Record]:
-        return [stream.record() for call in self._counted() for stream in call.selector.streams]
+    def prepare(self) -> None:
+        """Do what is slow before the first call comes, if that call cannot wait."""
+        if not self._config.virtual:
+            warm_up_service(self._config.settings)
+            for output in self._outputs:
+                output.wait_for_subscriber()
 
-    def dropped(self) -> Counter[str]:
-        ignored = sum(call.selector.ignored for call in self._counted())
-        return self._dropped + Counter(other_sender=ignored)
+    def active(self) -> list[Record]:
+        counted = [call for (_, output), call in self._calls.items() if not output]
+        return [stream.record() for call in counted for stream in call.selector.streams]
 
     def push(self, message: Message) -> None:
-        number = call_key(message) if self._config.multi else 0
-        for output in self._outputs:
+        number = message.call if self._config.multi else 0
+        for output in range(len(self._outputs)):
             key = (number, output)
             call = self._calls.get(key) or self._open(key, message)
             if call is None:
@@ -137,31 +111,28 @@ class Scheduler:
             except Exception as error:
                 self._fail(key, error, 0.0)
 
-    def _counted(self) -> list[RelayedCall]:
-        return [call for (_, output), call in self._calls.items() if not output]
-
     def _open(self, key: _Key, message: Message) -> RelayedCall | None:
         now_s, output = message.arrival_s, key[1]
         if now_s - self._failed.get(key, -math.inf) < self._config.expiry_s:
             self._failed[key] = now_s
-            self._dropped["unsent"] += 1
+            self._shared.dropped["unsent"] += 1
             return None
         self._failed.pop(key, None)
         if self._open_calls[output] >= self._config.max_streams:
             if not output:
-                self._refusals.add(message)
+                self._shared.refuse(message)
             return None
         self._open_calls[output] += 1
         retire = partial(self._retire_from, output)
-        self._calls[key] = RelayedCall(
-            self._config, self._make_sinks[output](), retire, self._notify
-        )
+        dropped = Counter[str]() if output else self._shared.dropped
+        sink = self._outputs[output].new_sink()
+        self._calls[key] = RelayedCall(self._shared, sink, retire, dropped)
         return self._calls[key]
 
     def _retire_from(self, output: int, record: Record) -> None:
         self._ended_outputs.add(output)
         if not output:
-            self._retire(record)
+            self._shared.retire(record)
 
     def _book(self, key: _Key, due_s: float) -> None:
         self._booked[key] = due_s
@@ -172,10 +143,9 @@ class Scheduler:
         self._forget(key)
 
     def _forget(self, key: _Key) -> None:
-        call = self._calls.pop(key)
+        del self._calls[key]
         self._open_calls[key[1]] -= 1
         self._booked.pop(key, None)
-        self._dropped["other_sender"] += call.selector.ignored * (not key[1])
 
     def _fail(self, key: _Key, error: Exception, now_s: float) -> None:
         call = self._calls[key]
@@ -184,9 +154,9 @@ class Scheduler:
             call.abandon()
         if not (self._config.multi or len(self._outputs) > 1):
             raise error
-        self._dropped["failed_calls"] += 1
+        self._shared.dropped["failed_calls"] += 1
         since_s = now_s - self._config.expiry_s
         self._failed = {each: at_s for each, at_s in self._failed.items() if at_s > since_s}
         self._failed[key] = now_s
         cause = error if isinstance(error, _EXPECTED) else repr(error)
-        self._notify(f"{call.title()} has ended early: {cause}")
+        self._shared.notify(f"{call.title()} has ended early: {cause}")

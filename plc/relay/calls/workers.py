@@ -22,11 +22,11 @@ import zmq
 
 from plc.errors import InputError
 from plc.playout.selector import STRAGGLERS_S
-from plc.playout.warm_up import warm_up_service
 from plc.relay.calls.call import Clock
-from plc.relay.calls.scheduler import Refusals, Scheduler, call_key
+from plc.relay.calls.scheduler import Scheduler
 from plc.relay.config import RelayConfig
 from plc.relay.io.output import open_output
+from plc.relay.shared import Shared
 from plc.service import signals
 from plc.service.ledger import Record
 from transports.errors import TransportError
@@ -43,7 +43,7 @@ class _News(NamedTuple):
     """What a worker tells the front. The first one says that it is ready."""
 
     active: list[Record]
-    ended: list[Record]
+    ended: list[Record]  # since the last news, as are the next two
     dropped: Counter[str]
     notices: list[str]
     finishing: bool  # it has been told that no more packets will come
@@ -62,16 +62,8 @@ class _Worker:
 class Pool:
     """Stands in for a `Scheduler`. A call stays with its worker, unless that one dies."""
 
-    def __init__(
-        self,
-        config: RelayConfig,
-        retire: Callable[[Record], None],
-        notify: Callable[[str], None],
-        reply_link: socket.socket | None,
-    ) -> None:
-        self._config, self._retire, self._notify = config, retire, notify
-        replies = any(sink.kind == "reply" for sink in config.sinks)
-        self._shared = (config, reply_link if replies else None)
+    def __init__(self, shared: Shared) -> None:
+        self._shared, self._config = shared, shared.config
         # Only our user can reach sockets in this folder, which makes it safe to unpickle from them.
         self._folder = tempfile.TemporaryDirectory(prefix="plc-")
         self._context = zmq.Context()
@@ -79,10 +71,8 @@ class Pool:
         self._finishing = False
         self._owners: dict[int, _Worker] = {}
         self._expiries_s: dict[int, float] = {}
-        self._dropped: Counter[str] = Counter()
-        self._refusals = Refusals(config.max_streams, self._dropped, notify)
         self.due_s = 0.0
-        self._workers = [self._spawn() for _ in range(config.workers)]
+        self._workers = [self._spawn() for _ in range(shared.config.workers)]
 
     @property
     def pids(self) -> list[int | None]:
@@ -93,22 +83,19 @@ class Pool:
         news = [worker.latest for worker in self._workers]
         return any(each and (each.active or not each.finishing) for each in news)
 
-    def wait_until_ready(self, stopped: Callable[[], bool]) -> None:
-        while not stopped() and any(worker.latest is None for worker in self._workers):
+    def prepare(self) -> None:
+        while not self._shared.stopped() and any(each.latest is None for each in self._workers):
             time.sleep(_CHECK_S)
             self._check_workers()
 
     def active(self) -> list[Record]:
         return [record for each in self._workers if each.latest for record in each.latest.active]
 
-    def dropped(self) -> Counter[str]:
-        return sum((each.latest.dropped for each in self._workers if each.latest), self._dropped)
-
     def push(self, message: Message) -> None:
-        key = call_key(message)
+        key = message.call
         if key not in self._owners:
             if len(self._owners) >= self._config.max_streams:
-                self._refusals.add(message)
+                self._shared.refuse(message)
                 return
             self._assign(key)
         stay_s = STRAGGLERS_S if message.end else self._config.expiry_s
@@ -121,7 +108,7 @@ class Pool:
                 try:
                     worker.inbox.send(pickle.dumps(worker.batch), zmq.NOBLOCK)
                 except zmq.Again:  # a worker that hangs must not hold up the others
-                    self._dropped["worker_busy"] += len(worker.batch)
+                    self._shared.dropped["worker_busy"] += len(worker.batch)
                 worker.batch = []
         if (now_s := clock()) >= self.due_s:
             self.due_s = now_s + _CHECK_S
@@ -163,7 +150,8 @@ class Pool:
         inbox.connect(url)
         context = multiprocessing.get_context("spawn")  # ZeroMQ's threads do not survive a fork
         news, outbox = context.Pipe(duplex=False)
-        process = context.Process(target=_work, args=(url, outbox, os.getpid(), *self._shared))
+        args = (url, outbox, os.getpid(), self._config, self._shared.reply_link)
+        process = context.Process(target=_work, args=args)
         resource_tracker.ensure_running()  # its first start would lift the mask
         with signals.blocked(signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             process.start()
@@ -175,10 +163,11 @@ class Pool:
         try:
             while worker.news.poll(max(until_s - time.monotonic(), 0)):
                 worker.latest = news = worker.news.recv()
+                self._shared.dropped.update(news.dropped)
                 for record in news.ended:
-                    self._retire(record)
+                    self._shared.retire(record)
                 for notice in news.notices:
-                    self._notify(notice)
+                    self._shared.notify(notice)
                 if news.error:
                     raise TransportError(news.error)
         except (EOFError, OSError):
@@ -193,11 +182,11 @@ class Pool:
                 raise TransportError("a worker could not start; try again without --workers")
             self._see_off(worker, 0.0)
             self._workers[index] = successor = self._spawn()
-            self._dropped["worker_deaths"] += 1
+            self._shared.dropped["worker_deaths"] += 1
             notice = f"worker {worker.process.pid} died; {successor.process.pid} replaces it"
             if any(sink.kind == "file" for sink in self._config.sinks):
                 notice += f", and what it had recorded is kept as {PARTIAL}*"
-            self._notify(notice)
+            self._shared.notify(notice)
             for key in [key for key, owner in self._owners.items() if owner is worker]:
                 self._assign(key)
             if self._finishing:
@@ -213,9 +202,8 @@ class Pool:
             worker.inbox.close()
             worker.news.close()
             if worker.latest is not None:
-                self._dropped += worker.latest.dropped
                 for record in worker.latest.active:
-                    self._retire(record)
+                    self._shared.retire(record)
 
 
 def _work(
@@ -227,26 +215,20 @@ def _work(
 ) -> None:
     ended: list[Record] = []
     notices: list[str] = []
-    dropped: Callable[[], Counter[str]] = Counter
+    shared = Shared(config, notices.append, ended.append)
+    shared.reply_link, shared.stopped = reply_link, lambda: os.getppid() != front_pid
 
     def tell(active: list[Record], finishing: bool, error: str | None = None) -> None:
         with suppress(BrokenPipeError):
-            outbox.send(_News(active, ended, dropped(), notices, finishing, error))
-        del ended[:], notices[:]
+            outbox.send(_News(active, ended, shared.dropped, notices, finishing, error))
+        for told in (ended, shared.dropped, notices):
+            told.clear()
 
     try:
-        with ExitStack() as stack:
-            inbox = stack.enter_context(stack.enter_context(zmq.Context()).socket(zmq.PULL))
-            outputs = [
-                open_output(config, to, stack, notices.append, reply_link) for to in config.sinks
-            ]
-            calls = Scheduler(config, [each.sink for each in outputs], ended.append, notices.append)
-            stack.callback(calls.close)
-            dropped = lambda: sum((each.dropped for each in outputs), calls.dropped())  # noqa: E731
-            warm_up_service(config.settings)
-            for output in outputs:
-                output.stopped = lambda: os.getppid() != front_pid
-                output.wait_for_subscriber()
+        with zmq.Context() as context, context.socket(zmq.PULL) as inbox, shared:
+            calls = Scheduler(shared, [open_output(shared, to) for to in config.sinks])
+            shared.callback(calls.close)
+            calls.prepare()
             gc.freeze()
             inbox.bind(url)
             _serve(inbox, calls, front_pid, tell)

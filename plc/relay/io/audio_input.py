@@ -1,6 +1,5 @@
 """A file, a pipe or the microphone, cut into packets."""
 
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 
@@ -71,17 +70,10 @@ class AudioInput(ExitStack):
 def to_messages(blocks: Iterable[np.ndarray], codec: Codec, stream_id: int) -> Iterator[Message]:
     """Numbered from 1, which leaves 0 for a start marker. NaN stands for a lost sample."""
     timestamp = 0
-    for sequence, block in zip(itertools.count(1), blocks):
+    for sequence, block in enumerate(blocks, 1):
         lost = np.isnan(block).reshape(len(block), -1).any(axis=1)
         payload = codec.encode(np.nan_to_num(block) if lost.any() else block)
         message = Message(sequence, timestamp, stream_id, codec.format, payload, len(block))
         message.lost = True if lost.all() else lost if lost.any() else False
         yield message
         timestamp += len(block)
-
-
-def marker(
-    sequence: int, timestamp: int, stream_id: int, form: AudioFormat, *, end: bool = False
-) -> Message:
-    """A message with no samples. It lets a receiver see the loss of the first and last audio."""
-    return Message(sequence, timestamp, stream_id, form, b"", end=end)

@@ -1,16 +1,17 @@
-"""Resamples and mixes down."""
+"""The format in which audio leaves, and the resampling and mixing that take it there."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+import samplerate
 
-from plc.playout.block import Block
-from plc.relay.io.sinks import Sink
+from plc.errors import InputError
 from transports.codecs import g722, pcm
 from transports.codecs.libopus import RATES_HZ
-from transports.packet import AudioFormat, Message
+from transports.endpoint import Endpoint
+from transports.packet import AudioFormat
+from transports.rtp.messages import rtp_format
 
 # Flat to 90% of the lower rate's band, with 97 dB of rejection, and a few milliseconds of delay.
 _CONVERTER = "sinc_medium"
@@ -35,6 +36,22 @@ def converted(
     return form._replace(encoding="s16le") if squeezed and form != given else form
 
 
+def outgoing_format(form: AudioFormat, to: Endpoint, codec: str | None) -> AudioFormat:
+    """What `form` is sent as: in `codec` if one is asked for, and else as it is."""
+    wished = form._replace(encoding=codec or form.encoding)
+    if to.kind not in ("rtp", "reply"):
+        if codec and wished.has_state:
+            raise InputError(
+                f"--codec {codec} is for RTP; leave it out, or give --to rtp://HOST:PORT"
+            )
+        return wished._replace(encoding="s16le") if wished.has_state else wished
+    if codec and rtp_format(wished) != wished:
+        raise InputError(
+            f"RTP cannot carry {codec}; give --codec pcmu, pcma, g722, opus, l16 or l24"
+        )
+    return rtp_format(wished)
+
+
 def remix(audio: np.ndarray, channels: int) -> np.ndarray:
     """Mono is the mean of all channels. Stereo doubles mono, and folds more down from WAV order."""
     given = audio.shape[1]
@@ -57,8 +74,6 @@ class Converter:
         self.ratio, self._channels = wanted.sample_rate / given.sample_rate, wanted.channels
         self._resampler = None
         if self.ratio != 1:
-            import samplerate
-
             self._resampler = samplerate.Resampler(_CONVERTER, wanted.channels)
         self._waiting = np.zeros((0, wanted.channels))
         self._owed = 0.0  # samples out
@@ -88,53 +103,3 @@ class Converter:
         audio, self._waiting = self._waiting[:samples], self._waiting[samples:]
         self._owed -= len(audio)
         return audio
-
-
-class ConvertingSink(Sink):
-    """Gives `sink` every stream in the format that `convert` names for it."""
-
-    def __init__(self, sink: Sink, convert: Callable[[AudioFormat], AudioFormat]) -> None:
-        self._sink, self._convert = sink, convert
-        self.paced, self.slack_s = sink.paced, sink.slack_s
-        self.patient, self.passes_payloads = sink.patient, sink.passes_payloads
-
-    def begin(self, first: Message) -> None:
-        self._format = form = self._convert(first.format)
-        self._converter, self._converts = Converter(first.format, form), form != first.format
-        self._size = 0  # of the blocks that `sink` wants, if it has said
-        self._last: tuple[Block, float] | None = None
-        self._sink.begin(replace(first, format=form))
-
-    def block_samples(self, wanted: int) -> int:
-        ratio = self._converter.ratio
-        self._size = self._sink.block_samples(max(round(wanted * ratio), 1))
-        return max(round(self._size / ratio), 1)
-
-    def write(self, block: Block, due_s: float) -> None:
-        self._sink.caller = self.caller
-        if self._converts:
-            self._last = (block, due_s)
-            self._pass_on(
-                self._converter.feed(block.audio, self._size if self.paced and self._size else 1)
-            )
-        else:
-            self._sink.write(block, due_s)
-        self.pace = self._sink.pace
-
-    def event(self, message: Message, now_s: float) -> None:
-        self._sink.caller = self.caller
-        clock_hz = message.event_hz or message.format.sample_rate
-        self._sink.event(replace(message, format=self._format, event_hz=clock_hz), now_s)
-
-    def end(self, expired: bool) -> None:
-        if self._last is not None:
-            self._pass_on(self._converter.finish())
-        self._sink.end(expired)
-
-    def close(self) -> None:
-        self._sink.close()
-
-    def _pass_on(self, audio: np.ndarray) -> None:
-        assert self._last is not None
-        block, due_s = self._last
-        self._sink.write_all(block.with_audio(audio), self._size or max(len(audio), 1), due_s)

@@ -1,13 +1,14 @@
 """A call's audio as files."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 from plc.playout.block import Block
 from plc.relay.config import STREAM_FIELD
 from plc.relay.io.sinks import UNPACED_SLACK_S, Sink
+from plc.relay.shared import Shared
 from plc.service.ledger import stream_name, stream_title
 from transports.codecs import pcm
+from transports.endpoint import Endpoint
 from transports.files.recording import Recording
 from transports.packet import Message
 
@@ -23,19 +24,15 @@ class FileSink(Sink):
 
     patient, slack_s = True, UNPACED_SLACK_S
 
-    def __init__(self, pattern: str, codec: str | None, notify: Callable[[str], None]) -> None:
-        self._pattern, self._codec, self._notify = pattern, codec, notify
+    def __init__(self, shared: Shared, to: Endpoint) -> None:
+        super().__init__(shared, to)
         self._recording: Recording | None = None
         self._opened: tuple[str, int, int] | None = None
         self._writer_of_last: Message | None = None  # the first message of the stream in the file
         self._room = 0  # in samples
         self._expired = False
 
-    def begin(self, first: Message) -> None:
-        self._name = self._pattern.replace(STREAM_FIELD, stream_name(first.stream_id))
-        self._first = first
-
-    def write(self, block: Block, due_s: float) -> None:
+    def _write(self, block: Block, due_s: float) -> None:
         audio = block.audio
         while len(audio):
             recording = self._open()
@@ -44,6 +41,7 @@ class FileSink(Sink):
             recording.write(part)
 
     def end(self, expired: bool) -> None:
+        super().end(expired)
         self._expired = expired
 
     def close(self) -> None:
@@ -53,13 +51,16 @@ class FileSink(Sink):
 
     def _open(self) -> Recording:
         first, before = self._first, self._writer_of_last
-        rate, channels, encoding = first.format
-        goes_on = self._room and self._opened == (self._name, rate, channels)
+        pattern, codec = self._to.text, self._shared.config.codec_for(self._to)
+        name = pattern.replace(STREAM_FIELD, stream_name(first.stream_id))
+        rate, channels, encoding = self._format
+        goes_on = self._room and self._opened == (name, rate, channels)
         if self._recording is not None and before is not None and goes_on and before is not first:
             # Joined to its earlier part, a stream that comes back would lose the time between.
-            goes_on = not (self._expired and _call_of(before) == _call_of(first))
-            if _call_of(before) != _call_of(first):
-                self._notify(
+            if (before.stream_id, before.call) == (first.stream_id, first.call):
+                goes_on = not self._expired
+            else:
+                self._shared.notify(
                     f"{stream_title(first)} follows another stream in {self._recording.path}; to "
                     f"keep them apart, give --multi and put {STREAM_FIELD} in the name"
                 )
@@ -67,21 +68,17 @@ class FileSink(Sink):
         if self._recording is not None and goes_on:
             return self._recording
         self.close()
-        encoding = self._codec or encoding
-        subtype = _G711_SUBTYPES.get(self._codec) or _SUBTYPES.get(encoding, "PCM_16")
+        encoding = codec or encoding
+        subtype = _G711_SUBTYPES.get(codec) or _SUBTYPES.get(encoding, "PCM_16")
         self._room = MAX_FILE_BYTES // (channels * max(pcm.SAMPLE_BYTES.get(encoding, 2), 2))
         # The one name that the user gave in full is theirs to replace.
-        replaces = self._opened is None and STREAM_FIELD not in self._pattern
+        replaces = self._opened is None and STREAM_FIELD not in pattern
         self._recording = recording = Recording(
-            Path(self._name), stream_name(first.stream_id), rate, channels, subtype, replaces
+            Path(name), stream_name(first.stream_id), rate, channels, subtype, replaces
         )
-        self._opened = (self._name, rate, channels)
-        if recording.path != Path(self._name):
-            self._notify(
-                f"{self._name} is taken, so {stream_title(first)} goes to {recording.path}"
+        self._opened = (name, rate, channels)
+        if recording.path != Path(name):
+            self._shared.notify(
+                f"{name} is taken, so {stream_title(first)} goes to {recording.path}"
             )
         return recording
-
-
-def _call_of(message: Message) -> tuple[int, int | None]:
-    return message.stream_id, message.origin and message.origin.call

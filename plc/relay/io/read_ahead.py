@@ -1,8 +1,9 @@
-"""Reads something that may block, in a thread, so that the caller stays free to stop."""
+"""Reading what may block, in a thread, so that the caller stays free to stop; and pacing it."""
 
 import queue
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
@@ -48,3 +49,20 @@ class ReadAhead(Generic[T]):
             self._queue.put(None)
         except Exception as error:
             self._queue.put(error)
+
+
+def pace(
+    timed: Iterable[tuple[float, T]],
+    clock: Callable[[], float] = time.monotonic,
+    sleep: Callable[[float], object] = time.sleep,
+) -> Iterator[T]:
+    """Yield each item at its time, which counts from when the first one is read.
+
+    The deadlines are absolute, so late wakings do not add up.
+    """
+    start_s = None
+    for due_s, item in timed:
+        start_s = clock() if start_s is None else start_s
+        if (wait_s := start_s + due_s - clock()) > 0:
+            sleep(wait_s)
+        yield item

@@ -1,10 +1,12 @@
 """What every sink does, and the two that take bare samples: a pipe and the speaker."""
 
-from collections import Counter
 from collections.abc import Callable
 
 from plc.playout.block import Block
+from plc.relay.io.conversion import Converter
+from plc.relay.shared import Shared
 from transports.device import CUSHION_S, Speaker
+from transports.endpoint import Endpoint
 from transports.packet import Address, AudioFormat, Message
 
 # A block is late once a listener with one block of buffer, or this much, would have run dry.
@@ -19,92 +21,105 @@ class Sink:
     """One call's output. Its streams come one after another, each from `begin` to `end`.
 
     A `paced` sink gets audio at a steady rate. Any other gets it as soon as it is settled.
+    Each kind of sink has its own `_write`, whose audio has the rate and channels of `_format`.
     """
 
-    paced = True
     patient = False  # nobody waits for its audio, which may therefore come seldom and in bulk
     passes_payloads = False  # those of a codec with state, which must therefore not be joined
     slack_s = MIN_SLACK_S
     pace = 1.0  # the time that a second of audio takes on our clock
     caller: Address | None = None  # where the stream that plays now comes from
 
-    def begin(self, first: Message) -> None:
-        pass
+    def __init__(self, shared: Shared, to: Endpoint) -> None:
+        self._shared, self._to = shared, to
+        self.paced = shared.config.is_paced(to)
+        if not self.paced:
+            self.slack_s = UNPACED_SLACK_S
 
-    def block_samples(self, wanted: int) -> int:
-        return wanted
+    def begin(self, first: Message) -> None:
+        self._first, self._format = first, self._shared.config.converted(first.format, self._to)
+        self._converter = Converter(first.format, self._format)
+        self._size = 0  # of the blocks that go out, once it is chosen
+        self._last_converted: tuple[Block, float] | None = None
+
+    def choose_size(self, wanted: int) -> int:
+        """Send blocks as near to `wanted` of the stream's samples as can be, and say how many."""
+        ratio = self._converter.ratio
+        self._size = self._fit(max(round(wanted * ratio), 1))
+        return max(round(self._size / ratio), 1)
 
     def write(self, block: Block, due_s: float) -> None:
-        raise NotImplementedError
-
-    def write_all(self, block: Block, size: int, due_s: float) -> None:
-        """Write `block` in pieces of at most `size` samples."""
-        for start in range(0, block.samples, size):
-            self.write(block if block.samples <= size else block.part(start, start + size), due_s)
+        if self._format != self._first.format:
+            self._last_converted = block, due_s
+            audio = self._converter.feed(block.audio, self._size if self.paced else 1)
+            block = block.with_audio(audio)
+        self._write_in_parts(block, due_s)
 
     def event(self, message: Message, now_s: float) -> None:
         """Pass on a telephone event, where that can be done."""
 
     def end(self, expired: bool) -> None:
         """`expired` says that the sender fell silent, and did not say that it stops."""
+        if self._last_converted is not None:
+            block, due_s = self._last_converted
+            self._write_in_parts(block.with_audio(self._converter.finish()), due_s)
 
     def close(self) -> None:
         pass
+
+    def _fit(self, samples: int) -> int:
+        return samples
+
+    def _write_in_parts(self, block: Block, due_s: float) -> None:
+        size = self._size or block.samples or 1
+        for start in range(0, block.samples, size):
+            self._write(block if block.samples <= size else block.part(start, start + size), due_s)
+
+    def _write(self, block: Block, due_s: float) -> None:
+        raise NotImplementedError
 
 
 class RawSink(Sink):
     """PCM with no header. Its reader cannot learn of a new format, so such a stream is dropped."""
 
-    def __init__(
-        self,
-        send: Callable[[bytes], None],
-        encoding: str,
-        dropped: Counter[str],
-        notify: Callable[[str], None],
-    ) -> None:
-        self._send, self._encoding = send, encoding
-        self._dropped, self._notify = dropped, notify
-        self._format: AudioFormat | None = None
+    def __init__(self, shared: Shared, to: Endpoint, send: Callable[[bytes], None]) -> None:
+        super().__init__(shared, to)
+        self._send = send
+        self._settled: AudioFormat | None = None
 
-    def begin(self, first: Message) -> None:
-        self._incoming, self._told = first.format, False
-
-    def write(self, block: Block, due_s: float) -> None:
-        if self._format is None:
-            self._format = self._incoming._replace(encoding=self._encoding)
-            self._notify(f"the output is {self._format}")
-        if self._format.plays_like(self._incoming):
-            self._send(block.as_pcm(self._encoding))
+    def _write(self, block: Block, due_s: float) -> None:
+        shared, form = self._shared, self._format
+        if self._settled is None:
+            self._settled = form._replace(encoding=shared.config.raw_out or "s16le")
+            shared.notify(f"the output is {self._settled}")
+        if form[:2] == self._settled[:2]:
+            self._send(block.as_pcm(self._settled.encoding))
             return
-        self._dropped["unsent"] += 1
-        if not self._told:
-            self._told = True
-            self._notify(
-                f"a stream in {self._incoming} cannot join {self._format}, and is left out; "
-                "give --to-rate and --to-channels to convert every stream"
-            )
+        shared.dropped["unsent"] += 1
+        shared.notify_once(
+            f"a stream in {form} cannot join {self._settled}, and is left out; "
+            "give --to-rate and --to-channels to convert every stream"
+        )
 
 
 class SpeakerSink(Sink):
     slack_s = CUSHION_S / 2
-
-    def __init__(self, device: str | None, dropped: Counter[str]) -> None:
-        self._device, self._dropped = device, dropped
-        self._speaker: Speaker | None = None
+    _speaker: Speaker | None = None
 
     def begin(self, first: Message) -> None:
-        speaker, wanted = self._speaker, first.format[:2]
+        super().begin(first)
+        speaker, wanted = self._speaker, self._format[:2]
         if speaker is None or (speaker.sample_rate, speaker.channels) != wanted:
             self.close()
-            self._speaker = Speaker(*wanted, self._device)
+            self._speaker = Speaker(*wanted, self._shared.config.device)
         self._level_s = CUSHION_S
 
-    def write(self, block: Block, due_s: float) -> None:
+    def _write(self, block: Block, due_s: float) -> None:
         speaker = self._speaker
         assert speaker is not None
         speaker.write(block.audio)
-        self._dropped["speaker_underruns"] += speaker.underruns
-        self._dropped["unsent"] += speaker.overruns
+        self._shared.dropped["speaker_underruns"] += speaker.underruns
+        self._shared.dropped["unsent"] += speaker.overruns
         speaker.underruns = speaker.overruns = 0
         # The card's clock is not ours. Following it turns the difference into drift, which the
         # playout absorbs with splices.
@@ -113,6 +128,7 @@ class SpeakerSink(Sink):
         self.pace = 1 + _LEAN * max(-1, min(int(surplus_s / _QUEUE_BAND_S), 10))
 
     def end(self, expired: bool) -> None:
+        super().end(expired)
         if self._speaker is not None:
             self._speaker.finish()
 
