@@ -6,12 +6,11 @@ import secrets
 import threading
 import time
 from collections.abc import Callable
-from http.server import BaseHTTPRequestHandler
-from socketserver import ThreadingTCPServer
 from typing import Any
 
 from plc.demo.lab import Tab
-from transports.endpoint import LOOPBACK, cannot_listen
+from plc.service.http import Handler, HttpServer
+from transports.endpoint import LOOPBACK
 from transports.errors import TransportError
 
 MAX_UPLOAD_BYTES, _MAX_REQUEST_BYTES = 64_000_000, 200_000
@@ -19,18 +18,13 @@ _MAX_TABS = 4  # each holds a connection, and a browser allows six
 _BEAT_S, _RELOAD_S = 0.25, 3.0  # a closed tab is noticed, and then may come back
 
 
-class Server(ThreadingTCPServer):
+class Server(HttpServer):
     """The page, and a `Tab` for each one that is open. One thread at a time holds `turn`."""
 
-    allow_reuse_address = daemon_threads = True
     timeout = _BEAT_S
 
     def __init__(self, port: int, page: str, new_tab: Callable[[], Tab]) -> None:
-        try:
-            super().__init__((LOOPBACK, port), _Handler)
-        except OSError as error:
-            raise cannot_listen(f"--port {port}", error.errno, error.strerror) from None
-        self.url = f"http://{LOOPBACK}:{self.server_address[1]}/"
+        super().__init__(LOOPBACK, port, _Handler, f"--port {port}")
         self.page, self.new_tab, self.turn = page, new_tab, threading.Lock()
         self.tabs: dict[str, Tab] = {}
         self.last_seen_s = math.inf
@@ -43,36 +37,33 @@ class Server(ThreadingTCPServer):
         finally:
             self.turn.acquire()  # for good, as the caller is about to close the tabs' sockets
 
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        """A tab that hangs up is no event."""
 
-
-class _Handler(BaseHTTPRequestHandler):
+class _Handler(Handler):
     timeout = 10
     server: Server
 
     def do_GET(self) -> None:
         if not self._is_local():
-            self._send(403, f"open {self.server.url}")
+            self.reply(403, f"open {self.server.url}")
         elif self.path.partition("?")[0] == "/":
-            self._send(200, self.server.page, "text/html")
+            self.reply(200, self.server.page, "text/html")
         else:
-            self._send(404, "the lab is at /")
+            self.reply(404, "the lab is at /")
 
     def do_POST(self) -> None:
         action, _, name = self.path[1:].partition("/")
         length = self.headers.get("Content-Length", "0")
         limit = MAX_UPLOAD_BYTES if action == "file" else _MAX_REQUEST_BYTES
         if not (self._is_local() and self.headers["Origin"] == f"http://{self.headers['Host']}"):
-            self._send(403, "the lab answers only its own page")
+            self.reply(403, "the lab answers only its own page")
         elif not (length.isdecimal() and int(length) <= limit):
-            self._send(413, f"send at most {limit / 1e6:g} MB")
+            self.reply(413, f"send at most {limit / 1e6:g} MB")
         elif action == "stay":
             self._stay()
         elif tab := self.server.tabs.get(name):
             self._act(tab, action, self.rfile.read(int(length)))
         else:
-            self._send(404, "this tab's stream has ended; reload the page")
+            self.reply(404, "this tab's stream has ended; reload the page")
 
     def _act(self, tab: Tab, action: str, body: bytes) -> None:
         actions: dict[str, Callable[[], Any]] = {
@@ -85,22 +76,22 @@ class _Handler(BaseHTTPRequestHandler):
             with self.server.turn:
                 answer = json.dumps(actions[action]())
         except (ValueError, TransportError, OSError) as error:
-            self._send(400, str(error))
+            self.reply(400, str(error))
         except (KeyError, TypeError) as error:
-            self._send(400, f"the request is not one of the page's: {error}")
+            self.reply(400, f"the request is not one of the page's: {error}")
         else:
-            self._send(200, answer, "application/json")
+            self.reply(200, answer, "application/json")
 
     def _stay(self) -> None:
         """Name a new tab, and keep it for as long as this connection lasts."""
         server, name = self.server, secrets.token_hex(8)
         with server.turn:
             if len(server.tabs) >= _MAX_TABS:
-                self._send(503, f"The lab is open in {_MAX_TABS} tabs. Close one, and reload.")
+                self.reply(503, f"The lab is open in {_MAX_TABS} tabs. Close one, and reload.")
                 return
             server.tabs[name] = server.new_tab()
         try:
-            self._send(200, "", tab=name)
+            self.reply(200, "", tab=name)
             while True:
                 self.wfile.write(b" ")
                 time.sleep(_BEAT_S)
@@ -111,14 +102,3 @@ class _Handler(BaseHTTPRequestHandler):
     def _is_local(self) -> bool:
         """Another site's name may point at this address too."""
         return self.headers.get("Host", "").partition(":")[0] in (LOOPBACK, "localhost")
-
-    def _send(self, status: int, text: str, kind: str = "text/plain", **headers: str) -> None:
-        self.send_response(status)
-        headers |= {"Content-Type": f"{kind}; charset=utf-8", "X-Content-Type-Options": "nosniff"}
-        for name, value in (headers | {"X-Frame-Options": "DENY"}).items():
-            self.send_header(name, value)
-        self.end_headers()
-        self.wfile.write(text.encode(errors="replace"))
-
-    def log_message(self, format: str, *args: Any) -> None:
-        """A page makes many requests a second."""

@@ -2,12 +2,11 @@
 
 import threading
 from collections.abc import Callable
-from http.server import BaseHTTPRequestHandler
-from socketserver import ThreadingTCPServer
 from typing import Any, Self
 
+from plc.service.http import Handler, HttpServer
 from plc.service.ledger import Record
-from transports.endpoint import cannot_listen, join_host_port, resolve, split_host_port
+from transports.endpoint import split_host_port
 
 _MAX_CLIENTS, _CLIENT_TIMEOUT_S = 8, 3.0
 # A packet that was given up may still come, so this one can fall.
@@ -40,46 +39,29 @@ def exposition(report: Record) -> str:
     return "\n".join(lines) + "\n"
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _Handler(Handler):
     timeout = _CLIENT_TIMEOUT_S
     server: "Metrics"
 
     def do_GET(self) -> None:
         path = self.path.partition("?")[0]
         if path == "/metrics":
-            self._send(200, exposition(self.server.report), "text/plain; version=0.0.4")
+            self.reply(200, exposition(self.server.report), "text/plain; version=0.0.4")
         elif path == "/health":
             health = self.server.health()
-            self._send(200 if health == "ok" else 503, f"{health}\n", "text/plain")
+            self.reply(200 if health == "ok" else 503, f"{health}\n")
         else:
             self.send_error(404, "try /metrics or /health")
 
-    def _send(self, code: int, text: str, kind: str) -> None:
-        body = text.encode()
-        self.send_response(code)
-        self.send_header("Content-Type", f"{kind}; charset=utf-8")
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body)
 
-    def log_message(self, format: str, *args: Any) -> None:
-        """Standard error belongs to the status lines."""
-
-
-class Metrics(ThreadingTCPServer):
+class Metrics(HttpServer):
     """Serves `report`, which its owner replaces from time to time, and `health`."""
-
-    allow_reuse_address = daemon_threads = True
 
     def __init__(self, where: str, report: Record, health: Callable[[], str]) -> None:
         self.report, self.health = report, health
         self._places = threading.BoundedSemaphore(_MAX_CLIENTS)
-        self.address_family, address = resolve(*split_host_port(where))
-        try:
-            super().__init__(address, _Handler)
-        except OSError as error:
-            raise cannot_listen(f"--metrics {where}", error.errno, error.strerror) from None
-        self.url = f"http://{join_host_port(*self.socket.getsockname()[:2])}/metrics"
+        super().__init__(*split_host_port(where), _Handler, f"--metrics {where}")
+        self.url += "metrics"
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         return self._places.acquire(blocking=False)
@@ -89,9 +71,6 @@ class Metrics(ThreadingTCPServer):
             super().process_request_thread(request, client_address)
         finally:
             self._places.release()
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        """A client that hangs up is no event."""
 
     def __enter__(self) -> Self:
         threading.Thread(target=self.serve_forever, args=(0.2,), daemon=True).start()
