@@ -3,7 +3,8 @@
 import queue
 import time
 from collections import deque
-from typing import Any, Self
+from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
@@ -42,14 +43,15 @@ def find_device(kind: str, device: str | None = None) -> dict[str, Any]:
         ) from None
 
 
-class _Device:
+class _Device(ExitStack):
     def __init__(self, kind: str, sample_rate: int, channels: int, device: str | None) -> None:
+        super().__init__()
         find_device(kind, device)
         sounddevice = _sounddevice()
         self.sample_rate, self.channels = sample_rate, channels
-        stream = sounddevice.InputStream if kind == "input" else sounddevice.OutputStream
+        open_stream = sounddevice.InputStream if kind == "input" else sounddevice.OutputStream
         try:
-            self._stream = stream(
+            stream = open_stream(
                 samplerate=sample_rate,
                 channels=channels,
                 device=_name_or_index(device),
@@ -58,7 +60,7 @@ class _Device:
                 latency=CUSHION_S,
                 callback=self._copy,
             )
-            self._stream.start()
+            self._stream = self.enter_context(stream)
         except sounddevice.PortAudioError as error:
             raise TransportError(
                 f"cannot open the {kind} device at {sample_rate} Hz with {channels} channel(s) "
@@ -67,16 +69,6 @@ class _Device:
 
     def _copy(self, block: np.ndarray, samples: int, times: Any, status: Any) -> None:
         raise NotImplementedError
-
-    def close(self) -> None:
-        self._stream.stop()
-        self._stream.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 class Microphone(_Device):
@@ -132,6 +124,7 @@ class Speaker(_Device):
         self._written = self._played = 0
         self._playing = self._draining = False
         super().__init__("output", sample_rate, channels, device)
+        self.callback(self._play_out)
 
     @property
     def queued_s(self) -> float:
@@ -169,11 +162,10 @@ class Speaker(_Device):
             self._playing = False
             self.underruns += not self._draining
 
-    def close(self) -> None:
-        """Play what is queued, then release the device."""
+    def _play_out(self) -> None:
+        """Play what is queued, before the device is released."""
         self.finish()
         give_up_s = time.monotonic() + _DEAD_AFTER_S
         while self.queued_s > 0 and self._stream.active and time.monotonic() < give_up_s:
             time.sleep(0.01)
         time.sleep(2 * CUSHION_S)  # some host APIs drop their own buffer when stopped
-        super().close()

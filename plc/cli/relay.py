@@ -2,6 +2,8 @@
 
 import argparse
 import os
+from dataclasses import fields
+from typing import Any
 
 from plc.cli import network, options
 from plc.errors import InputError
@@ -29,30 +31,13 @@ def _config(args: argparse.Namespace) -> RelayConfig:
     if len(set(paths)) < len(paths):
         raise InputError("--to, --stats and --sdp-out must name different files")
     ends = ((source, not args.from_connect), *((sink, args.to_listen) for sink in sinks))
-    return RelayConfig(
-        source=source,
-        sinks=sinks,
-        source_listens=not args.from_connect,
-        sink_listens=args.to_listen,
-        raw_in=network.raw_format(args, source.kind == "mic"),
-        raw_out=args.to_raw,
-        codec=args.codec,
-        rate_out=args.to_rate,
-        channels_out=args.to_channels,
-        unpaced=args.no_pace,
-        packet_ms=args.packet_ms,
-        payloads=named_payloads(args.payload_type, args.sdp, source.port or None),
-        sdp_out=args.sdp_out,
-        device=args.device,
-        keys=network.keys(args, [listens for end, listens in ends if end.kind == "zeromq"]),
-        limits=DelayLimits(args.delay_ms, args.min_delay_ms, args.max_delay_ms),
-        settings=Settings(quality=args.quality),
-        multi=args.multi,
-        streams=tuple(args.stream),
-        share=args.share,
-        max_streams=args.max_streams,
-        workers=args.workers,
-        expire_s=args.expire,
-        idle_exit_s=args.idle_exit,
-        once=args.once,
-    )
+    values: dict[str, Any] = vars(args) | {
+        "source": source,
+        "sinks": sinks,
+        "raw_in": network.raw_format(args, source.kind == "mic"),
+        "payloads": named_payloads(args.payload_type, args.sdp, source.port or None),
+        "keys": network.keys(args, [listens for end, listens in ends if end.kind == "zeromq"]),
+        "limits": DelayLimits(args.delay_ms, args.min_delay_ms, args.max_delay_ms),
+        "settings": Settings(quality=args.quality),
+    }
+    return RelayConfig(**{field.name: values[field.name] for field in fields(RelayConfig)})

@@ -224,9 +224,5 @@ class FixedDelay(Delay):
         self._floor_s = self._anchor_s + math.copysign(max(abs(drift_s) - noise_s, 0), drift_s)
 
 
-def make_delay(limits: DelayLimits) -> Delay:
-    return AdaptiveDelay(limits) if limits.delay_ms is None else FixedDelay(limits)
-
-
 def _quantile(values: Sequence[float], share: float) -> float:
     return sorted(values)[int(share * (len(values) - 1))]

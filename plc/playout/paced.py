@@ -7,7 +7,7 @@ import numpy as np
 from plc.playout import splice
 from plc.playout.block import Block, BlockQueue, join
 from plc.playout.buffer import BUFFERING, DONE, DRAINING, PLAYING, STARVED, JitterBuffer
-from plc.playout.delay import DelayLimits, make_delay
+from plc.playout.delay import AdaptiveDelay, DelayLimits, FixedDelay
 from transports.packet import Message
 
 # Up to this much surplus delay is worked off, or with a fixed delay kept from the start. More is
@@ -31,7 +31,7 @@ class PacedPlayout:
     def __init__(self, buffer: JitterBuffer, limits: DelayLimits) -> None:
         self.buffer = buffer
         self._rate = buffer.rate
-        self._delay = make_delay(limits)
+        self._delay = AdaptiveDelay(limits) if limits.delay_ms is None else FixedDelay(limits)
         self._ready = BlockQueue()
         self._clock_s = 0.0
         self._kept_surplus_s = 0.0

@@ -179,5 +179,5 @@ class CallTable:
 
     def report(self) -> Record:
         """What `--stats` writes. A call in progress counts as it was last inspected."""
-        report = self._ledger.report(list(self._active.values()), [self.loop.dropped])
+        report = self._ledger.report(list(self._active.values()), self.loop.dropped)
         return report | {"calls_refused": self._count_refused}

@@ -1,14 +1,14 @@
 """What a relay is asked to do. It can be pickled, since workers get a copy."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from plc.errors import InputError
 from plc.model.samples import whole_number
 from plc.playout.delay import DelayLimits
 from plc.playout.unpaced import DEFAULT_WAIT_MS
-from plc.relay.io.conversion import converted
+from plc.relay.io.conversion import converted, outgoing_format
 from plc.stream.settings import Settings
 from transports.endpoint import Endpoint
 from transports.packet import MAX_RATE_HZ, MIN_RATE_HZ, AudioFormat
@@ -27,37 +27,37 @@ class RelayConfig:
 
     source: Endpoint
     sinks: tuple[Endpoint, ...]
-    source_listens: bool = True
-    sink_listens: bool = False
-    raw_in: AudioFormat | None = None  # of a pipe, the microphone or headerless ZeroMQ
-    raw_out: str | None = None
-    codec: str | None = None
-    rate_out: int | None = None
-    channels_out: int | None = None
-    unpaced: bool = False
-    packet_ms: float | None = None
-    payloads: PayloadMap = field(default_factory=dict)  # those that the user has named
-    sdp_out: str | None = None
-    device: str | None = None
-    keys: Keys | None = None
-    limits: DelayLimits = field(default_factory=DelayLimits)
-    settings: Settings | None = None
-    multi: bool = False
-    streams: tuple[int, ...] = ()
-    share: tuple[int, int] | None = None
-    max_streams: int = 100
-    workers: int = 1
-    expire_s: float | None = None
-    idle_exit_s: float | None = None
-    once: bool = False
+    from_connect: bool
+    to_listen: bool
+    raw_in: AudioFormat | None  # of a pipe, the microphone or headerless ZeroMQ
+    to_raw: str | None
+    codec: str | None
+    to_rate: int | None
+    to_channels: int | None
+    no_pace: bool
+    packet_ms: float | None
+    payloads: PayloadMap  # those that the user has named
+    sdp_out: str | None
+    device: str | None
+    keys: Keys | None
+    limits: DelayLimits
+    settings: Settings
+    multi: bool
+    streams: list[int]
+    share: tuple[int, int] | None
+    max_streams: int
+    workers: int
+    expire_s: float | None
+    idle_exit_s: float | None
+    once: bool
 
     def __post_init__(self) -> None:
         whole_number("--max-streams", self.max_streams, 1, MAX_STREAMS)
         whole_number("--workers", self.workers, 1, MAX_WORKERS)
-        if self.rate_out is not None:
-            whole_number("--to-rate", self.rate_out, MIN_RATE_HZ, MAX_RATE_HZ)
-        if self.channels_out is not None:
-            whole_number("--to-channels", self.channels_out, 1, 2)
+        if self.to_rate is not None:
+            whole_number("--to-rate", self.to_rate, MIN_RATE_HZ, MAX_RATE_HZ)
+        if self.to_channels is not None:
+            whole_number("--to-channels", self.to_channels, 1, 2)
         for broken, message in self._rules():
             if broken:
                 raise InputError(message)
@@ -79,17 +79,20 @@ class RelayConfig:
         if sink.kind == "speaker":
             return True
         recorded = self.source.kind != "capture" and (sink.kind == "file" or self.virtual)
-        return not (recorded or self.unpaced)
+        return not (recorded or self.no_pace)
 
     def codec_for(self, sink: Endpoint) -> str | None:
         """`codec`, unless `sink` takes bare samples or the codec is meant for another sink."""
-        is_raw = sink.kind in ("pipe", "speaker") or (sink.kind == "zeromq" and self.raw_out)
+        is_raw = sink.kind in ("pipe", "speaker") or (sink.kind == "zeromq" and self.to_raw)
         rtp_sinks = [each for each in self.sinks if each.kind in ("rtp", "reply")]
         is_for_rtp = self.codec in ("g722", "opus") and rtp_sinks
         return None if is_raw or (is_for_rtp and sink not in rtp_sinks) else self.codec
 
     def converted(self, given: AudioFormat, sink: Endpoint) -> AudioFormat:
-        return converted(given, self.rate_out, self.channels_out, self.codec_for(sink))
+        return converted(given, self.to_rate, self.to_channels, self.codec_for(sink))
+
+    def outgoing(self, given: AudioFormat, sink: Endpoint) -> AudioFormat:
+        return outgoing_format(self.converted(given, sink), sink, self.codec_for(sink))
 
     def wait_s(self, patient: bool) -> float:
         """How long a sink that is not paced waits for a missing packet."""
@@ -99,7 +102,7 @@ class RelayConfig:
     def _rules(self) -> list[tuple[object, str]]:
         source, kinds = self.source.kind, {sink.kind for sink in self.sinks}
         here, *there = ((end.kind, end.host, end.port) for end in (self.source, *self.sinks))
-        raw = {"pipe", "speaker", "zeromq"} if self.raw_out else {"pipe", "speaker"}
+        raw = {"pipe", "speaker", "zeromq"} if self.to_raw else {"pipe", "speaker"}
         single = next((sink for sink in self.sinks if sink.kind in raw), None)
         unwritable = next((sink for sink in self.sinks if sink.kind in ("mic", "capture")), None)
         unnamed = any(each.kind == "file" and STREAM_FIELD not in each.text for each in self.sinks)
@@ -113,21 +116,20 @@ class RelayConfig:
             (unwritable, f"cannot write to {unwritable}; use it with --from"),
             (len(set(self.sinks)) < len(self.sinks), "the same --to is given twice; leave one out"),
             (len(self.sinks) > MAX_SINKS, f"give --to at most {MAX_SINKS} times"),
-            (self.unpaced and kinds == {"speaker"}, "the speaker has a pace; leave out --no-pace"),
+            (self.no_pace and kinds == {"speaker"}, "the speaker has a pace; leave out --no-pace"),
             ("reply" in kinds and source != "rtp", "--to reply needs --from rtp://HOST:PORT"),
             (
                 self.source.port and here in there,
                 "--from and --to are the same address, so the relay would feed itself",
             ),
-            (not self.source_listens and source != "zeromq", "--from-connect is for ZeroMQ"),
-            (self.sink_listens and "zeromq" not in kinds, "--to-listen is for ZeroMQ"),
-            (source == "pipe" and not self.raw_in, "a pipe has no header; give its --rate"),
+            (self.from_connect and source != "zeromq", "--from-connect is for ZeroMQ"),
+            (self.to_listen and "zeromq" not in kinds, "--to-listen is for ZeroMQ"),
             (
                 self.raw_in and source not in ("pipe", "mic", "zeromq"),
                 "--from-raw, --rate and --channels are for a pipe, mic or headerless ZeroMQ; "
                 "for RTP give --payload-type",
             ),
-            (self.raw_out and not kinds & {"pipe", "zeromq"}, "--to-raw is for a pipe or ZeroMQ"),
+            (self.to_raw and not kinds & {"pipe", "zeromq"}, "--to-raw is for a pipe or ZeroMQ"),
             (
                 self.codec and kinds <= raw,
                 "--codec is for packets and files; use --to-raw for a pipe",
@@ -149,7 +151,7 @@ class RelayConfig:
             (self.workers > 1 and not self.multi, "--workers spreads streams; add --multi"),
             (self.workers > 1 and source == "capture", "a capture is replayed by one worker"),
             (
-                self.workers > 1 and self.sink_listens,
+                self.workers > 1 and self.to_listen,
                 "workers cannot share --to-listen; let them connect to a listener or a proxy",
             ),
             (not expiry_fits, f"give --expire up to {MAX_EXPIRY_S:g} s"),

@@ -46,17 +46,17 @@ class Ledger:
         for name in self._totals:
             self._totals[name] += record[name]
 
-    def report(self, active: list[Record], dropped: Iterable[Counter[str]]) -> Record:
+    def report(self, active: list[Record], dropped: Counter[str]) -> Record:
         totals = {
             name: sum([each[name] for each in active], past) for name, past in self._totals.items()
         }
         # A copy, because a capture's reader may be counting in its own thread.
-        reasons = sum((Counter(dict(counter)) for counter in dropped), Counter[str]())
+        reasons = dict(dropped)
         return {
             "version": STATS_VERSION,
             f"{self._noun}_active": len(active),
             f"{self._noun}_ended": self._count,
             "totals": totals,
-            "dropped": dict(sorted(reasons.items())),
+            "dropped": {why: count for why, count in sorted(reasons.items()) if count},
             self._noun: [*self._ended, *active],
         }

@@ -1,19 +1,18 @@
 """What a running command tells its user: a live line on a terminal, JSON lines otherwise."""
 
 import json
+import math
 import os
 import sys
-import threading
 import time
-from collections import deque
-from contextlib import suppress
 from typing import Any
 
 from plc.service.terminal import printable
+from plc.service.writer import BackgroundWriter
 
 STATUS_VERSION = 1
 _CLEAR_LINE = "\r\x1b[K"
-_QUEUED_LINES = 10_000  # a proxy that stops writes a line for each of its calls at once
+_QUEUED_BYTES = 16 << 20  # a proxy that stops writes a line for each of its calls at once
 # In a log, the pause after a status line doubles from the first of these to the second.
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 1.0, 60.0
 
@@ -28,11 +27,8 @@ class Status:
         self._quiet, self._terminal = quiet, sys.stderr.isatty()
         self._every_s, self._pause_s = every_s, every_s or _FIRST_PAUSE_S
         self._logged, self._due_s = "", 0.0
-        self._lines: deque[str] = deque(maxlen=_QUEUED_LINES)
-        self._lost_lines = 0
-        self._wake, self._closed = threading.Event(), False
-        self._thread = threading.Thread(target=self._write, daemon=True)
-        self._thread.start()
+        self._writer, self._lost_lines = BackgroundWriter(2), 0
+        self._is_ending = False  # its last lines are kept, however many wait
 
     def say(self, event: str, message: str, **fields: Any) -> None:
         """A line that stays."""
@@ -46,16 +42,16 @@ class Status:
         """A line that the next one replaces. A log gets only some of them."""
         if not self._quiet and (self._terminal or self._is_due(message)):
             self._queue("status", message, fields, "")
-        if len(self._lines) < _QUEUED_LINES // 2:
+        if self._writer.queued_bytes < _QUEUED_BYTES // 2:
             self._own_up()
 
     def close(self) -> None:
+        self._is_ending = True
         self._own_up()
         if self._terminal:
-            self._lines.append(_CLEAR_LINE)
-        self._closed = True
-        self._wake.set()
-        self._thread.join(2.0)
+            self._writer.send(_CLEAR_LINE.encode())
+        self._writer.wait(0, may_give_up=lambda: True)
+        self._writer.close()
 
     def _is_due(self, message: str) -> bool:
         now_s = time.monotonic()
@@ -72,24 +68,14 @@ class Status:
             self.notice(f"{lost} lines were lost, because standard error was not read in time")
 
     def _queue(self, event: str, message: str, fields: dict[str, Any], ending: str) -> None:
-        self._lost_lines += len(self._lines) == _QUEUED_LINES
         if self._terminal:
             width = None if ending else _columns() - 1
-            self._lines.append(_CLEAR_LINE + printable(message)[:width] + ending)
+            line = _CLEAR_LINE + printable(message)[:width] + ending
         else:
             head = {"version": STATUS_VERSION, "event": event, "time": round(time.time(), 3)}
-            self._lines.append(json.dumps(head | {"message": message} | fields) + "\n")
-        self._wake.set()
-
-    def _write(self) -> None:
-        while not self._closed or self._lines:
-            self._wake.wait(0.5)
-            self._wake.clear()
-            while self._lines:
-                data = self._lines.popleft().encode(errors="replace")
-                with suppress(OSError):  # unbuffered, as a held lock would abort the exit
-                    while data:
-                        data = data[os.write(2, data) :]
+            line = json.dumps(head | {"message": message} | fields) + "\n"
+        most_bytes = math.inf if self._is_ending or event == "summary" else _QUEUED_BYTES
+        self._lost_lines += not self._writer.send(line.encode(errors="replace"), most_bytes)
 
 
 def _columns() -> int:

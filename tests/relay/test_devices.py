@@ -3,6 +3,7 @@
 import os
 import subprocess
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -108,7 +109,7 @@ def callback(monkeypatch):
 
     def stream(callback, **_):
         opened["callback"] = callback
-        return SimpleNamespace(start=list, stop=list, close=list, active=True)
+        return nullcontext(SimpleNamespace(active=True))
 
     fake = SimpleNamespace(query_devices=lambda *_: {}, InputStream=stream, OutputStream=stream)
     monkeypatch.setattr(device, "_sounddevice", lambda: fake)

@@ -8,7 +8,8 @@ import stat
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self
+from contextlib import ExitStack
+from types import SimpleNamespace
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -47,19 +48,13 @@ def read_ready(source: zmq.Socket, timeout_s: float) -> list[list[bytes]]:
     return messages
 
 
-class _AllowList:
-    def __init__(self, keys: frozenset[bytes]) -> None:
-        self._keys = keys
-
-    def callback(self, _domain: str, key: bytes) -> bool:
-        return key in self._keys
-
-
-class _Socket:
+class _Socket(ExitStack):
     """One socket in a context of its own, so that its allow-list guards it alone."""
 
     def __init__(self, kind: int, endpoint: Endpoint, listen: bool, keys: Keys | None) -> None:
+        super().__init__()
         self._context = zmq.Context()
+        self.callback(self._context.destroy)
         self._socket = self._context.socket(kind)
         self._socket.linger = 0
         self._socket.maxmsgsize = HANG_UP_BYTES
@@ -68,8 +63,8 @@ class _Socket:
         # Without this, a connecting socket queues stale audio for a peer that is gone.
         self._socket.immediate = kind == zmq.XPUB
         self.dropped: Counter[str] = Counter()
-        self._authenticator: Any = None
         self._monitor = None if listen else self._socket.get_monitor_socket()
+        self.callback(self._stop_monitor)
         try:
             if keys is not None:
                 self._secure(keys, listen)
@@ -88,9 +83,12 @@ class _Socket:
         from zmq.auth.thread import ThreadAuthenticator
 
         # Without an authenticator, CURVE admits every client that knows our public key.
-        self._authenticator = ThreadAuthenticator(self._context)
-        self._authenticator.start()
-        self._authenticator.configure_curve_callback("*", _AllowList(keys.allowed))
+        authenticator = ThreadAuthenticator(self._context)
+        authenticator.start()
+        self.callback(authenticator.stop)
+        self.callback(self._socket.close)
+        allow_list = SimpleNamespace(callback=lambda _domain, key: key in keys.allowed)
+        authenticator.configure_curve_callback("*", allow_list)
         self._socket.curve_server = True
 
     def _attach(self, endpoint: Endpoint, listen: bool) -> str:
@@ -114,20 +112,11 @@ class _Socket:
         while self._monitor is not None and self._monitor.poll(0):
             yield recv_monitor_message(self._monitor)["event"]
 
-    def close(self) -> None:
-        if self._authenticator is not None:
-            self._socket.close()
-            self._authenticator.stop()
-            self._authenticator = None
-        elif self._monitor is not None and not self._socket.closed:
+    def _stop_monitor(self) -> None:
+        if self._monitor is not None:
             self._socket.disable_monitor()
-        self._context.destroy()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
+            self._monitor.close(0)
+            self._monitor = None
 
 
 def _check_ipc_path_is_free(endpoint: Endpoint) -> None:
@@ -191,10 +180,7 @@ class Publisher(_Socket):
         else:
             if self._was_heard and not self._subscriptions:
                 self._drop("its subscriber has gone", now_s)
-        if self._monitor is not None:
-            self._socket.disable_monitor()
-            self._monitor.close(0)
-            self._monitor = None
+        self._stop_monitor()
 
     def _read_subscriptions(self, timeout_s: float) -> None:
         for frames in read_ready(self._socket, timeout_s):

@@ -56,6 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--multi", action="store_true", help="serve each stream as a call of its own")
     add(
         "--stream",
+        dest="streams",
         type=network.stream_id,
         action="append",
         default=[],
@@ -65,10 +66,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--share", type=_share, metavar="K/N", help="subscribe to the Kth of N shares of the ids")
     add("--max-streams", type=int, default=100, metavar="N", help="refuse more (default: 100)")
     add("--workers", type=int, default=1, metavar="N", help="processes for the calls (default: 1)")
-    add("--expire", type=float, metavar="SECONDS", help="end an idle stream (15)")
+    add("--expire", dest="expire_s", type=float, metavar="SECONDS", help="end an idle stream (15)")
 
     add = parser.add_argument_group("running").add_argument
-    add("--idle-exit", type=float, metavar="SECONDS", help="exit this long after the last packet")
+    add(
+        "--idle-exit",
+        dest="idle_exit_s",
+        type=float,
+        metavar="SECONDS",
+        help="exit this long after the last packet",
+    )
     add("--once", action="store_true", help="exit when the first stream has ended")
     network.add_report_options(parser)
     network.add_format_options(parser)

@@ -34,9 +34,8 @@ class Scheduler:
         self._ended_outputs: set[int] = set()
         self._calls: dict[_Key, RelayedCall] = {}
         self._failed: dict[_Key, float] = {}  # when their senders were last heard
-        # An entry whose time is no longer the one in `_booked` is void.
+        # An entry whose time is no longer its call's `due_s` is void.
         self._agenda: list[tuple[float, _Key]] = []
-        self._booked: dict[_Key, float] = {}
 
     @property
     def due_s(self) -> float:
@@ -56,7 +55,7 @@ class Scheduler:
         if not self._config.virtual:
             warm_up_service(self._config.settings)
             for output in self._outputs:
-                output.wait_for_subscriber()
+                output.prepare()
 
     def active(self) -> list[Record]:
         counted = [call for (_, output), call in self._calls.items() if not output]
@@ -76,22 +75,20 @@ class Scheduler:
                 self._fail(key, error, message.arrival_s)
             else:
                 if call.due_s != due_s:
-                    self._book(key, call.due_s)
+                    heapq.heappush(self._agenda, (call.due_s, key))
 
     def service(self, clock: Clock) -> None:
         """Serve once each call that is due now, the most overdue first."""
-        now_s, due, agenda, booked = clock(), [], self._agenda, self._booked
+        now_s, agenda, due = clock(), self._agenda, {}
         while agenda and agenda[0][0] <= now_s:
             time_s, key = heapq.heappop(agenda)
-            if booked.get(key) == time_s:
-                del booked[key]
-                due.append(key)
-        for key in due:
-            call = self._calls[key]
+            if (call := self._calls.get(key)) and call.due_s == time_s:
+                due[key] = call
+        for key, call in due.items():
             try:
                 call.service(clock)
                 if call.selector.streams or not call.is_over(now_s):
-                    self._book(key, call.due_s)
+                    heapq.heappush(agenda, (call.due_s, key))
                 elif self._config.multi:
                     self._close(key)
                 else:
@@ -134,10 +131,6 @@ class Scheduler:
         if not output:
             self._shared.retire(record)
 
-    def _book(self, key: _Key, due_s: float) -> None:
-        self._booked[key] = due_s
-        heapq.heappush(self._agenda, (due_s, key))
-
     def _close(self, key: _Key) -> None:
         self._calls[key].close()
         self._forget(key)
@@ -145,7 +138,6 @@ class Scheduler:
     def _forget(self, key: _Key) -> None:
         del self._calls[key]
         self._open_calls[key[1]] -= 1
-        self._booked.pop(key, None)
 
     def _fail(self, key: _Key, error: Exception, now_s: float) -> None:
         call = self._calls[key]

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from plc.playout.block import Block, BlockQueue
-from plc.relay.io.conversion import outgoing_format
 from plc.relay.io.sinks import Sink
 from plc.relay.shared import Shared
 from transports import udp
@@ -37,8 +36,7 @@ class _PacketSink(Sink):
 
     def begin(self, first: Message) -> None:
         super().begin(first)
-        wished = self._shared.config.codec_for(self._to)
-        self._codec = open_codec(outgoing_format(self._format, self._to, wished))
+        self._codec = open_codec(self._shared.config.outgoing(first.format, self._to))
         self._encodes, self._unsent = False, BlockQueue()
         self._event_starts.clear()
 
@@ -136,6 +134,7 @@ class RtpPort:
         if to.kind == "rtp":
             link, self._address = udp.dial(to)
             self._link = shared.enter_context(link)
+            self._announce_early()
 
     def send(self, message: Message, caller: Address | None) -> None:
         address = self._address or caller
@@ -151,13 +150,13 @@ class RtpPort:
             self._announced = form
             write_text(config.sdp_out, write_sdp(*self._address, self.packetizer.offer(form)))
 
-    def announce_early(self) -> None:
+    def _announce_early(self) -> None:
         """Write the SDP before any packet has come, if the options already settle the format."""
         config, codec = self._shared.config, self._shared.config.codec_for(self._to)
         known = [config.raw_in, *(kind.format for kind in config.payloads.values())]
         known.append(TELEPHONE if codec in ("pcmu", "pcma", "g722", "opus") else None)
         if form := next(filter(None, known), None):
-            self.announce(outgoing_format(config.converted(form, self._to), self._to, codec))
+            self.announce(config.outgoing(form, self._to))
 
 
 class RtpSink(_PacketSink):

@@ -90,7 +90,7 @@ class RawSink(Sink):
     def _write(self, block: Block, due_s: float) -> None:
         shared, form = self._shared, self._format
         if self._settled is None:
-            self._settled = form._replace(encoding=shared.config.raw_out or "s16le")
+            self._settled = form._replace(encoding=shared.config.to_raw or "s16le")
             shared.notify(f"the output is {self._settled}")
         if form[:2] == self._settled[:2]:
             self._send(block.as_pcm(self._settled.encoding))

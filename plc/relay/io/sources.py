@@ -42,7 +42,7 @@ class Source:
 class _ZeroMq(Source):
     def __init__(self, shared: Shared) -> None:
         self._config = config = shared.config
-        subscriber = Subscriber(config.source, listen=config.source_listens, keys=config.keys)
+        subscriber = Subscriber(config.source, listen=not config.from_connect, keys=config.keys)
         self._socket, self.url = shared.enter_context(subscriber), subscriber.url
         subscriber.dropped = shared.dropped
 
