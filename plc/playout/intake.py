@@ -29,14 +29,17 @@ from transports.rtp import header
 from transports.rtp.messages import Depacketizer
 from transports.rtp.payloads import PayloadMap, parse_mapping, with_defaults
 
-_ARRAY_ENCODINGS = {"int16": "s16le", "float32": "f32le", "float64": "f64le"}
+_ARRAY_ENCODINGS = {np.int16: "s16le", np.float32: "f32le", np.float64: "f64le"}
+# The plain types come first, as a look at an abstract class takes ten times as long.
+_INTEGER, _REAL = (int, numbers.Integral), (float, numbers.Real)
+_BYTES = bytes | bytearray | memoryview
 _REMEMBERED_SENDERS = 16
 # A timestamp further back than this is a sender that has begun anew.
 _MAX_LATE_S = 2.0
 
 
 def check_time(now_s: float) -> float:
-    if not (isinstance(now_s, numbers.Real) and math.isfinite(now_s)):
+    if not (isinstance(now_s, _REAL) and math.isfinite(now_s)):
         raise InputError(f"now_s is {now_s!r}; give seconds, such as time.monotonic()")
     return float(now_s)
 
@@ -83,7 +86,7 @@ class Intake:
 
     def read(self, packet: Packet | bytes, arrival_s: float) -> list[Message]:
         try:
-            if isinstance(packet, bytes | bytearray | memoryview):
+            if isinstance(packet, _BYTES):
                 return self._read_datagram(bytes(packet), arrival_s)
             if not isinstance(packet, Packet):
                 raise InputError(
@@ -118,17 +121,17 @@ class Intake:
     def _read_packet(self, packet: Packet, arrival_s: float) -> Message:
         for name in ("sequence", "timestamp", "stream_id"):
             value = getattr(packet, name)
-            if not isinstance(value, numbers.Integral) and (name, value) != ("sequence", None):
+            if not isinstance(value, _INTEGER) and (name, value) != ("sequence", None):
                 raise InputError(f"{name} is {value!r}; give an integer")
         level = packet.noise_dbov
-        if level is not None and not (isinstance(level, numbers.Real) and -127 <= level <= 0):
+        if level is not None and not (isinstance(level, _REAL) and -127 <= level <= 0):
             raise InputError(f"noise_dbov is {level!r}; give -127 to 0, or None")
         form, payload, samples = self._coded(packet) if packet.encoding else self._array(packet)
         self._format = form = form if samples else self._format
         if payload is None and (packet.silence or packet.end):
             payload = b""
         lost: bool | np.ndarray
-        if np.ndim(packet.lost) == 0:
+        if packet.lost is False or np.ndim(packet.lost) == 0:
             lost = bool(packet.lost)
         else:
             lost = arrays.check_flags(packet.lost, samples, "lost", "sample").copy()
@@ -166,14 +169,14 @@ class Intake:
             )
         if len(audio) and packet.lost is not True:
             self._dtype, self._ndim = audio.dtype, audio.ndim
-        form = AudioFormat(rate, channels, _ARRAY_ENCODINGS[audio.dtype.name])
+        form = AudioFormat(rate, channels, _ARRAY_ENCODINGS[audio.dtype.type])
         return form, audio.astype(audio.dtype.newbyteorder("<"), copy=False).tobytes(), len(audio)
 
     def _coded(self, packet: Packet) -> tuple[AudioFormat, bytes, int]:
         encoding = str(packet.encoding).lower()
         if encoding not in ENCODINGS:
             raise InputError(f"encoding is {packet.encoding!r}; choose from {', '.join(ENCODINGS)}")
-        if not isinstance(packet.audio, bytes | bytearray | memoryview):
+        if not isinstance(packet.audio, _BYTES):
             raise InputError("with an encoding, audio must be bytes; leave it out for an array")
         form, payload = AudioFormat(self.sample_rate, self.channels, encoding), bytes(packet.audio)
         try:

@@ -41,7 +41,7 @@ class SourceSelector(Generic[S]):
         self._rivals: dict[Hashable, deque[Message]] = {}
 
     def push(self, message: Message) -> None:
-        if message.format is not self._format:
+        if message.format != self._format:
             self._format, self._lineage = message.format, message.format.lineage
         identity = (message.stream_id, message.origin, self._lineage)
         current = self._current
