@@ -118,3 +118,20 @@ def test_the_centre_of_five_point_one_stays_the_centre(name):
     assert main(["relay", "--from", name, "--to", "two.wav", "--to-channels", "2", "--quiet"]) == 0
     left, right = read("two.wav").T
     assert left.std() > 0.04 and np.abs(left - right).max() < 0.01
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_sdp_is_written_before_any_packet_if_the_codec_is_named(workers):
+    with Peer() as peer:
+        words = ("--from", "rtp://:0", "--to", peer.url, "--multi", "--workers", workers)
+        with relaying(*words, "--codec", "pcma", "--sdp-out", "out.sdp"):
+            assert f"m=audio {peer.port} RTP/AVP 8" in Path("out.sdp").read_text()
+
+
+def test_a_pipe_whose_reader_has_gone_ends_the_relay_with_one_line():
+    clip("in.wav", 3, 96_000, 8)
+    words = ("relay", "--from", "in.wav", "--to", "-")
+    with plc_process(Path("log"), *words, stdout=subprocess.PIPE) as relay:
+        relay.child.stdout.close()
+        relay.wait(allowed=(1,))
+    assert Path("log").read_text().splitlines()[-1].endswith("has closed the pipe")

@@ -5,6 +5,7 @@ import os
 import pty
 import signal
 import subprocess
+import sys
 
 import pytest
 
@@ -12,7 +13,7 @@ from plc.cli.main import main
 from plc.service.notices import Notices
 from tests.proxy.rig import tone
 from tests.relay.rig import Peer, free_port, plc_process, wait_for
-from tests.support import PLC
+from tests.support import PLC, ROOT
 from transports.recent import Recent
 from transports.rtp import header
 from transports.signalling.sdp import is_encrypted, media_sections
@@ -68,6 +69,24 @@ def test_no_escape_in_a_name_reaches_the_terminal(capsys):
         main(["keygen", "name", "\x1b[2J"])
     error = capsys.readouterr().err
     assert "\x1b" not in error and "a?[2J?b.pcap" in error and "arguments: ?[2J" in error
+
+
+def test_a_log_that_is_not_read_loses_lines_but_not_the_summary_and_says_so():
+    program = """if True:
+        from plc.service import status
+        status._QUEUED_BYTES = 1000
+        log = status.Status()
+        for _ in range(5000):
+            log.notice("more than a pipe holds")
+        log.say("summary", "the end")
+        print(flush=True)
+        log.close()
+    """
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", program], cwd=ROOT, **pipes) as child:
+        child.stdout.readline()
+        *kept, summary, last = (json.loads(line)["message"] for line in child.stderr)
+    assert summary == "the end" and last.startswith(f"{5000 - len(kept)} lines were lost")
 
 
 def test_a_notice_repeats_at_its_pace_and_a_flood_is_thinned():
