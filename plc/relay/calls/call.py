@@ -27,7 +27,6 @@ _IDLE_POLL_S = 0.02
 _SHARED_TICK_S = 0.005
 # A file is written this often, and is then up to date on disk.
 _FILE_EVERY_S = 0.2
-_IGNORED_TO_TELL = 25  # packets
 
 
 class RelayedCall:
@@ -37,7 +36,7 @@ class RelayedCall:
         self, shared: Shared, sink: Sink, retire: Callable[[Record], None], dropped: Counter[str]
     ) -> None:
         config = shared.config
-        self._shared, self._sink, self._retire = shared, sink, retire
+        self._sink, self._retire = sink, retire
         self.selector = SourceSelector(lambda first: InboundStream(first, shared, sink), dropped)
         self.due_s = math.inf
         self._expire_s, self._virtual = config.expiry_s, config.virtual
@@ -53,7 +52,6 @@ class RelayedCall:
         selector, stream = self.selector, self._playing
         self._last_packet_s = message.arrival_s
         selector.push(message)
-        self._tell_of_rival()
         if self._sink.paced:
             # A sender may run far ahead. With no real clock, its call can do the same.
             while self._virtual and selector.streams and selector.streams[-1].buffer.half_full:
@@ -113,17 +111,11 @@ class RelayedCall:
     def title(self) -> str:
         return stream_title(self._playing.first) if self._playing else "a call"
 
-    def _tell_of_rival(self) -> None:
-        shared = self._shared
-        if shared.dropped.get("other_sender", 0) >= _IGNORED_TO_TELL and not shared.config.multi:
-            shared.notify_once("a second sender was ignored while the first was live; give --multi")
-
     def _run_ahead(self) -> None:
         now_s = self.due_s if self.due_s < math.inf else self._last_packet_s
         self.service(lambda: now_s)
 
     def _end(self, stream: InboundStream) -> None:
-        self._tell_of_rival()
         self._retire(stream.retire())
         if stream is self._playing:
             self._sink.end(stream.expired)

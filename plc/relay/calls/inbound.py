@@ -18,6 +18,7 @@ from transports.rtp.payloads import rate_advice, with_defaults
 _BLOCK_S, _MIN_BLOCK_S = 0.02, 0.001
 _WAITING_EVENTS = 256
 _DIAGNOSIS_EVERY_S = 0.5
+_IGNORED_TO_TELL = 25  # packets
 
 
 class InboundStream:
@@ -95,7 +96,9 @@ class InboundStream:
 
     def _diagnose(self) -> None:
         """Say, once for each kind of trouble, why the stream does not sound as it was sent."""
-        stats, limits = self.buffer.stats, self._shared.config.limits
+        shared, stats, limits = self._shared, self.buffer.stats, self._shared.config.limits
+        if shared.dropped["other_sender"] >= _IGNORED_TO_TELL and not shared.config.multi:
+            shared.notify_once("a second sender was ignored while the first was live; give --multi")
         self._check_rate(self.latest)
         self._was_crowded |= self.buffer.half_full
         discarded, received = stats.packets_discarded, stats.packets_received
@@ -108,7 +111,7 @@ class InboundStream:
             flag = "--max-delay-ms" if limits.delay_ms is None else "--delay-ms"
             cause = f"they came too late to play; give a longer {flag}, or --no-pace"
         name = stream_title(self.latest)
-        self._shared.notify(f"{name}: {discarded} of {received} packets were discarded, as {cause}")
+        shared.notify(f"{name}: {discarded} of {received} packets were discarded, as {cause}")
 
     def _check_rate(self, latest: Message) -> None:
         """Peers disagree on the rates of the static types of linear PCM."""

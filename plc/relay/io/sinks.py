@@ -71,9 +71,11 @@ class Sink:
         return samples
 
     def _write_in_parts(self, block: Block, due_s: float) -> None:
-        size = self._size or block.samples or 1
-        for start in range(0, block.samples, size):
-            self._write(block if block.samples <= size else block.part(start, start + size), due_s)
+        if 0 < self._size < block.samples:
+            for start in range(0, block.samples, self._size):
+                self._write(block.part(start, start + self._size), due_s)
+        elif block.samples:
+            self._write(block, due_s)
 
     def _write(self, block: Block, due_s: float) -> None:
         raise NotImplementedError
