@@ -70,11 +70,11 @@ class AudioFormat(NamedTuple):
         """What a stream cannot change and stay the same stream. Only PCM can change its codec."""
         return self.sample_rate, self.channels, self.encoding if self.has_state else None
 
-    def checked(self) -> "AudioFormat":
-        if not MIN_RATE_HZ <= self.sample_rate <= MAX_RATE_HZ:
+    def checked(self, max_rate_hz: int = MAX_RATE_HZ) -> "AudioFormat":
+        if not MIN_RATE_HZ <= self.sample_rate <= max_rate_hz:
             raise TransportError(
                 f"a sample rate of {self.sample_rate} Hz is not supported; "
-                f"use {MIN_RATE_HZ} to {MAX_RATE_HZ} Hz"
+                f"use {MIN_RATE_HZ} to {max_rate_hz} Hz"
             )
         if not 1 <= self.channels <= MAX_CHANNELS:
             raise TransportError(

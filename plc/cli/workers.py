@@ -25,12 +25,10 @@ def add_jobs_option(parser: argparse.ArgumentParser, work: str) -> None:
 
 
 def job_count(args: argparse.Namespace) -> int:
+    if args.jobs is None and hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
     if args.jobs is None:
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        return os.cpu_count() or 1
     if not 1 <= args.jobs <= MAX_JOBS:
         raise InputError(f"--jobs is {args.jobs}; give 1 to {MAX_JOBS}")
     return args.jobs

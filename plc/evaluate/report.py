@@ -43,7 +43,7 @@ def build_report(
         "machine": _machine(),
         "results": rows,
         "clips": [_clip(result, result.entry.name in held_out) for result in results],
-        "notes": [*notes, *_unscored(results)],
+        "notes": [*dict.fromkeys(notes), *_unscored(results)],
     }
 
 

@@ -66,8 +66,7 @@ class Runner:
             try:
                 case = load_case(entry, recipe)
             except (InputError, TransportError) as error:
-                if str(error) not in self.failures:
-                    self.failures.append(str(error))
+                self.failures.append(str(error))
                 self._advance(1)
                 continue
             # Contenders alternate clip by clip, so that a slow spell of the machine hits all.
@@ -85,12 +84,10 @@ class Runner:
             peak = self._warm_up(contender, case) if stream.timed else None
             output, seconds = cost.timed_run(stream)
         except (Unsupported, TransportError) as reason:
-            self._note(f"{contender.name} was left out of some clips: {reason}")
+            self.notes.append(f"{contender.name} was left out of some clips: {reason}")
             self._advance(share)
             return
-        result = Result(
-            contender, entry, float(case.lost.mean()), case.packet_ms / 1000, seconds, peak
-        )
+        result = Result(contender, entry, case.lost.mean(), case.packet_ms / 1000, seconds, peak)
         self.results.append(result)
         names = self._metrics(case, entry)
         if any(map(metrics.is_perceptual, names)):
@@ -114,25 +111,20 @@ class Runner:
 
     def _metrics(self, case: Case, entry: SuiteRow) -> list[str]:
         if not entry.is_clean:
-            self._note("some clips have no clean audio, so only PLCMOS can score them")
+            self.notes.append("some clips have no clean audio, so only PLCMOS can score them")
             wanted = case.speech if self._chosen is None else "plcmos" in self._chosen
             return ["plcmos"] if wanted and metrics.installed("plcmos") else []
         if self._chosen is not None:
             return list(self._chosen)
         usual = metrics.usual_metrics(case)
         if absent := [name for name in usual if not metrics.installed(name)]:
-            self._note(f"not installed: {', '.join(absent)}; {metrics.INSTALL_HINT}")
+            self.notes.append(f"not installed: {', '.join(absent)}; {metrics.INSTALL_HINT}")
         return [name for name in usual if name not in absent]
 
     def _score_waiting(self) -> None:
         calls = [(case, output, names) for _, case, output, names in self._waiting]
-        for (result, *_), scores in zip(
-            self._waiting, self._mapper(metrics.score, calls), strict=True
-        ):
+        scored = self._mapper(metrics.score, calls)
+        for (result, *_), scores in zip(self._waiting, scored, strict=True):
             result.scores = scores
             self._advance(_SCORING_WEIGHT / (1 + _SCORING_WEIGHT) / len(self._contenders))
         self._waiting = []
-
-    def _note(self, note: str) -> None:
-        if note not in self.notes:
-            self.notes.append(note)

@@ -34,13 +34,10 @@ def format_report(report: dict[str, Any]) -> str:
 
 
 def _label(row: Row) -> str:
+    name, ahead_ms = row["concealer"], row["lookahead_ms"]
     if row["lookahead_packets"]:
-        return f"{row['concealer']} +1 packet"
-    return (
-        f"{row['concealer']} +{row['lookahead_ms']:g} ms"
-        if row["lookahead_ms"]
-        else row["concealer"]
-    )
+        return f"{name} +1 packet"
+    return f"{name} +{ahead_ms:g} ms" if ahead_ms else name
 
 
 def _table(title: str, rows: list[Row], *, with_cost: bool) -> str:

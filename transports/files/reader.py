@@ -12,7 +12,7 @@ from transports.files import mp3
 from transports.files.atomic import PathLike
 from transports.files.formats import BLOCK_SAMPLES, PLAIN_BITS, native_name, reason, stored_places
 from transports.files.paths import check_readable
-from transports.packet import MAX_CHANNELS, MAX_RATE_HZ, MIN_RATE_HZ
+from transports.packet import MAX_RATE_HZ, AudioFormat
 
 _UNKNOWN_SAMPLES = 2**62
 _SHORT_DATA = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE)
@@ -78,15 +78,10 @@ class AudioReader(ExitStack):
 
     def check_limits(self, max_rate_hz: int = MAX_RATE_HZ) -> None:
         """Raise unless the rate and the channels are ones that can be concealed."""
-        if not MIN_RATE_HZ <= self.sample_rate <= max_rate_hz:
-            raise TransportError(
-                f"{self.path}: a sample rate of {self.sample_rate} Hz is not supported; "
-                f"use {MIN_RATE_HZ} to {max_rate_hz} Hz"
-            )
-        if self.channels > MAX_CHANNELS:
-            raise TransportError(
-                f"{self.path}: {self.channels} channels are not supported; use 1 to {MAX_CHANNELS}"
-            )
+        try:
+            AudioFormat(self.sample_rate, self.channels, "f64le").checked(max_rate_hz)
+        except TransportError as error:
+            raise TransportError(f"{self.path}: {error}") from None
 
     def _open(self) -> soundfile.SoundFile:
         check_readable(self.path)
