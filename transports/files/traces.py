@@ -39,13 +39,14 @@ def read_trace(path: PathLike) -> np.ndarray:
 
 def parse_trace(text: str, path: PathLike) -> np.ndarray:
     """The flags in `text`; `path` names it in messages."""
-    if _USUAL_FORM.fullmatch(text):
-        return np.frombuffer(text[::2].encode(), np.uint8) == ord("1")
     header, rest = read_table(text, path, _starts_flags)
     if not (top := list(islice(rest, _TOP_ROWS))):
         raise TransportError(f"{path} holds no loss flags; give one 0 or 1 a packet, 1 for lost")
+    cells = _flag_column(header, top, rest) or _flag_sequence(top, rest)
+    if _USUAL_FORM.fullmatch(body := text.split("\n", top[0].number - 1)[-1]):
+        return np.frombuffer(body[::2].encode(), np.uint8) == ord("1")
     flags = bytearray()
-    for row, cell in _flag_column(header, top, rest) or _flag_sequence(top, rest):
+    for row, cell in cells:
         if (flag := _flag(cell)) is None:
             raise row.error(f"{quoted(cell)} is no loss flag; give one 0 or 1 a packet, 1 for lost")
         flags.append(flag)

@@ -119,8 +119,10 @@ class InboundStream:
         if not (is_linear_rtp and latest.samples) or self._pace.wrong_hz:
             return
         self._pace.observe(latest.timestamp, latest.arrival_s)
+        if not (rate := self._pace.wrong_hz):
+            return
         for number, kind in with_defaults(self._shared.config.payloads).items():
-            if (rate := self._pace.wrong_hz) and kind.format == latest.format:
+            if kind.format == latest.format:
                 self._shared.notify(
                     f"{stream_title(latest)} runs at {rate} Hz, but its payload type is mapped to "
                     f"{kind}; {rate_advice(number, kind, rate)}"
