@@ -28,8 +28,7 @@ if TYPE_CHECKING:
     from plc.playout.receiver import Receiver
     from plc.playout.repairer import Repairer
     from plc.playout.stats import ReceiverStats, RepairerStats
-    from plc.stream.concealer import Concealer, conceal
-    from plc.stream.engine import ConcealerStats
+    from plc.stream.concealer import Concealer, ConcealerStats, conceal
     from plc.stream.explanation import Explanation
     from plc.stream.settings import Settings
     from transports.packet import Packet
@@ -39,7 +38,7 @@ else:
     _HOMES = {
         "Assembler": "plc.playout.assembler",
         "Concealer": "plc.stream.concealer",
-        "ConcealerStats": "plc.stream.engine",
+        "ConcealerStats": "plc.stream.concealer",
         "Explanation": "plc.stream.explanation",
         "InputError": "plc.errors",
         "Packet": "transports.packet",

@@ -16,8 +16,8 @@ from plc.model.vectors import (
     padded,
     whole_lanes,
 )
-from transports.kernels import inner, kernel
-from transports.kernels.types import Doubles, Doubles2, Floats, Floats2, Reals, Reals2
+from transports.kernels import kernel
+from transports.kernels.types import Doubles, Doubles2, Floats, Floats2
 
 # White noise this far below the signal keeps the fit stable on DC and on empty bands.
 _NOISE_FLOOR = 1e-9
@@ -110,8 +110,50 @@ def short_burg(x: Doubles2, order: int) -> Doubles:
     return _burg_from_lags(x, lags, order)
 
 
-@inner
-def synthesise(a: np.ndarray, past: np.ndarray, y: np.ndarray) -> None:
+@kernel
+def levinson(column: Doubles, errors: Doubles) -> Doubles:
+    """The predictor a with toeplitz(column) @ a = (e, 0, ..., 0). `errors` gets each order's e.
+
+    The recursion stops early, leaving zeros, if rounding makes the matrix indefinite.
+    """
+    size = len(column)
+    reverse = np.empty(size)
+    copy_reversed(column, reverse)
+    # a is held as its first half and its second half reversed, so that one forward loop over
+    # half the order updates it and sums the next residue. The second half grows leftwards.
+    front = np.zeros(size // 2 + 1)
+    back = np.zeros(size)
+    front[0] = back[size - 1] = 1.0
+    error = errors[0] = column[0]
+    residue = column[min(1, size - 1)]
+    reached = 0
+    for order in range(1, size):
+        reflection = -residue / error
+        if not abs(reflection) < 1.0:
+            break
+        error *= 1.0 - reflection * reflection
+        reached, errors[order] = order, error
+        half = order // 2 + 1
+        tail, far = size - 1 - order, max(0, size - 2 - order)
+        if order % 2 == 0:
+            front[half - 1] = back[tail + half - 1]
+        residue = 0.0
+        for i in range(half):
+            ahead = front[i] + reflection * back[at(tail + i)]
+            behind = back[at(tail + i)] + reflection * front[i]
+            front[i], back[at(tail + i)] = ahead, behind
+            residue += ahead * reverse[at(far + i)] + behind * column[i + 1]
+        if order % 2 == 0:  # the middle coefficient stands in both halves
+            residue -= front[half - 1] * column[half]
+    a, errors[reached:] = np.zeros(size), error
+    for i in range(reached // 2 + 1):
+        a[reached - i] = back[size - 1 - reached + i]
+        a[i] = front[i]
+    return a
+
+
+@kernel
+def synthesise(a: Doubles, past: Doubles, y: Doubles) -> None:
     """Continue `past` with 1 / A(z). y holds the excitation, which the output replaces.
 
     Each sample adds its part to those that follow, eight samples a pass. Zeros precede the past.
@@ -148,7 +190,7 @@ def residual(a: Floats, x: Floats2, count: int) -> Floats2:
 
 
 @kernel
-def driven(a: Reals, past: Reals2, drive: Reals2, samples: int) -> Reals2:
+def driven(a: Floats, past: Floats2, drive: Floats2, samples: int) -> Floats2:
     """The (channels, samples) after past (channels, any), with `drive` as their innovations.
 
     A drive with no rows stands for zeros.
@@ -163,5 +205,6 @@ def driven(a: Reals, past: Reals2, drive: Reals2, samples: int) -> Reals2:
 
 def extrapolate(a: np.ndarray, past: np.ndarray, samples: int) -> np.ndarray:
     """The expected next `samples` after `past`, in float64."""
-    recent = np.array(past[-len(a) :], np.float64, ndmin=2)
-    return driven(a, recent, recent[:0], samples)[0]
+    out = np.zeros(samples)
+    synthesise(a, np.array(past[-len(a) :], np.float64), out)
+    return out

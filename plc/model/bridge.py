@@ -8,7 +8,6 @@ those on the future gives the paper's D T* M' (M T D T* M')^-1 x without a windo
 import numpy as np
 
 from plc.model import ar, fourier
-from plc.model.toeplitz import levinson
 from plc.model.vectors import (
     LANES,
     add_correlation,
@@ -35,10 +34,10 @@ def predict(V: Floats2, tables: Doubles2, A: Floats2) -> None:
     spectra = np.zeros((len(V), 2, V.shape[1]))
     for n in range(len(V)):
         copy(V[n], spectra[n, 0])
-    lags = fourier.inverse(spectra, tables)
+    lags, errors = fourier.inverse(spectra, tables), np.empty(A.shape[1])
     for n in range(len(V)):
         lags[n, 0] += SPECTRUM_FLOOR * lags[n, 0] + 1e-30
-        copy(levinson(lags[n, : A.shape[1]])[0], A[n])
+        copy(ar.levinson(lags[n, : A.shape[1]], errors), A[n])
 
 
 @kernel

@@ -7,7 +7,7 @@ W is (components, bins), H is (frames, components), and V = H @ W + floor.
 import numpy as np
 
 from transports.kernels import inner, kernel
-from transports.kernels.types import Reals, Reals2
+from transports.kernels.types import Doubles, Doubles2, Floats, Floats2
 
 _TINY = 1e-30  # keeps a dead component from dividing by zero
 
@@ -37,7 +37,7 @@ def variance(W: np.ndarray, H: np.ndarray, frame: int, floor: float, v: np.ndarr
 
 @kernel
 def update(
-    P: Reals2, W: Reals2, H: Reals2, weights: Reals, floor: float, iterations: int, frozen: int
+    P: Floats2, W: Floats2, H: Floats2, weights: Floats, floor: float, iterations: int, frozen: int
 ) -> None:
     """Lower D_IS(P | V) in place: update W, then H, then scale W's atoms to unit norm.
 
@@ -89,3 +89,11 @@ def update(
                 W[k, f] /= norm
             for n in range(frames):
                 H[n, k] *= norm
+
+
+@kernel
+def update_doubles(
+    P: Doubles2, W: Doubles2, H: Doubles2, weights: Doubles, floor: float, iterations: int
+) -> None:
+    """`update` of all atoms, in float64."""
+    update(P, W, H, weights, floor, iterations, 0)

@@ -3,7 +3,16 @@
 import numpy as np
 
 from plc.model import ar
-from plc.model.vectors import add_correlation, at, copy, copy_reversed, f32, padded, whole_lanes
+from plc.model.vectors import (
+    add_correlation,
+    at,
+    copy,
+    copy_reversed,
+    exp,
+    f32,
+    padded,
+    whole_lanes,
+)
 from transports.kernels import inner, kernel
 from transports.kernels.types import Floats2
 
@@ -39,8 +48,8 @@ Period = tuple[float, float]
 
 
 @kernel
-def continue_pitch(past: Floats2, rate: int, samples: int) -> tuple[Floats2, Period]:
-    """Repeat the last period for `samples`, carrying on its recent trend."""
+def continue_pitch(past: Floats2, rate: int, life_s: float, fill: Floats2) -> Period:
+    """Repeat the last period into `fill`, carrying on its trend. It falls e-fold in `life_s`."""
     now, similarity = _period(_backwards(past, 0, rate), rate, _COMPARED_S, True, 0.0, 1.0)
     change = 0.0
     for back_s, compared_s, whole, weight in _TREND:
@@ -48,11 +57,15 @@ def continue_pitch(past: Floats2, rate: int, samples: int) -> tuple[Floats2, Per
         then, alike = _period(earlier, rate, compared_s, whole, now, _TREND_RATIO)
         step = min(max(np.log(then / now), -_LARGEST_STEP), _LARGEST_STEP)
         change += weight * step * max(0.0, min(similarity, alike))
-    lags, left, decay = np.empty(samples), 1.0, np.exp(-1 / (_TREND_LIFE_S * rate))
-    for t in range(samples):
+    lags, left, decay = np.empty(fill.shape[1]), 1.0, np.exp(-1 / (_TREND_LIFE_S * rate))
+    for t in range(len(lags)):
         lags[t] = now * (1 + change * (_TREND_AT_ONCE + _TREND_LATER * (1 - left)))
         left *= decay
-    return _repeat(past, rate, lags), (now, similarity)
+    repeated, fall = _repeat(past, rate, lags), f32(-1 / (life_s * rate))
+    for channel in range(len(fill)):
+        for t in range(len(lags)):
+            fill[channel, t] = repeated[channel, t] * exp(fall * f32(np.int32(t)))
+    return now, similarity
 
 
 @kernel

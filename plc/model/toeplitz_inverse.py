@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from plc.model.toeplitz import levinson
+from plc.model.ar import levinson
 from transports.kernels import kernel
 from transports.kernels.types import Doubles, Doubles2, Ints
 
@@ -26,15 +26,15 @@ class ToeplitzInverses:
     """
 
     def __init__(self, columns: np.ndarray, sizes: np.ndarray) -> None:
-        self._columns, self._sizes = columns, sizes
-        self._width = int(sizes.max())
+        self._sizes, self._width = sizes, int(sizes.max())
         self._inside = np.arange(self._width) < sizes[:, None]
         self._filters = np.zeros((2, len(sizes), self._width))
-        self._errors = np.empty((len(sizes), 1))
+        self._pivots = np.ones(self._inside.shape)  # the prediction errors of every order
         for i, size in enumerate(sizes):
-            a, self._errors[i] = levinson(columns[i, :size])
+            a = levinson(columns[i, :size], self._pivots[i, :size])
             self._filters[0, i, :size] = a
             self._filters[1, i, 1:size] = a[:0:-1]
+        self._errors = self._pivots[np.arange(len(sizes)), sizes - 1, None]
         self._fft_size = fft.next_fast_len(2 * self._width, real=True)
 
     @cached_property
@@ -65,8 +65,7 @@ class ToeplitzInverses:
 
     def log_determinants(self) -> np.ndarray:
         """Of the matrices themselves, not of their inverses."""
-        pairs = zip(self._columns, self._sizes, strict=True)
-        return np.array([_log_determinant(column[:size]) for column, size in pairs])
+        return np.log(self._pivots).sum(axis=1)
 
 
 @kernel
@@ -87,22 +86,3 @@ def _inverse_rows(a: Doubles, b: Doubles, indices: Ints) -> Doubles2:
             rows[done] = row
             done += 1
     return rows
-
-
-@kernel
-def _log_determinant(column: Doubles) -> float:
-    """Schur's recursion, whose pivots are the prediction errors of every order."""
-    size = len(column)
-    forward, backward = column.copy(), column.copy()
-    total = np.log(column[0])
-    for order in range(1, size):
-        ahead = forward[order:]
-        reflection = -ahead[0] / backward[0]
-        if not abs(reflection) < 1.0:  # where Levinson stops too
-            return total + (size - order) * np.log(backward[0])
-        for i in range(size - order):
-            first, second = ahead[i], backward[i]
-            ahead[i] = first + reflection * second
-            backward[i] = second + reflection * first
-        total += np.log(backward[0])
-    return total

@@ -98,6 +98,17 @@ def running_sums(x: np.ndarray, width: int) -> np.ndarray:
 
 
 @inner
+def thinned(x: np.ndarray, step: int) -> np.ndarray:
+    """x (channels, samples) at a lower rate: the sums of so many samples at a time."""
+    out = np.zeros((len(x), x.shape[1] // step), f32)
+    for channel in range(len(x)):
+        for k in range(step):
+            for t in range(out.shape[1]):
+                out[channel, t] += x[channel, at(t * step + k)]
+    return out
+
+
+@inner
 def log(x: np.float32) -> np.float32:
     """To six digits, for x > 0. A call of the library's would keep a loop from vectorising."""
     bits = f32(x).view(np.int32)

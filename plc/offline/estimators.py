@@ -72,7 +72,7 @@ class Estimator(Iterator[np.ndarray]):
         options, solved = self._options, self._solved
         if self._steps:
             weights = nmf.half_spectrum_weights(options.bins)
-            nmf.update(self._P, self.W, self.H, weights, FLOOR, options.nmf_iterations, 0)
+            nmf.update_doubles(self._P, self.W, self.H, weights, FLOOR, options.nmf_iterations)
         self._steps += 1
         starting = options.method == "am-em-tf" and self._steps <= SWITCH_AFTER
         rule = Rule.AM if starting else _RULES[options.method]

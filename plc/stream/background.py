@@ -1,39 +1,37 @@
 """The sound of the stream's pauses, into which a long loss decays."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from plc.model.vectors import at, f32, total
 from plc.stream import ring as rings
-from transports.kernels import kernel
-from transports.kernels.types import Doubles, Flags, Floats2
+from transports.kernels import inner
+from transports.kernels.types import Doubles, Floats2
 
 _FORGETTING = 1.01  # of power, a frame: a pause stays the quietest for some seconds
 _MOST_POWER = 0.003  # of the loudest frame's; audio with no pause has no background to learn
 _POWER, _LOUDEST, _TO_BEAT = range(3)
 
 
-class Background:
-    """The quietest recent frame that was received whole."""
-
-    def __init__(self, channels: int, frame: int) -> None:
-        self._quietest = np.zeros((channels, frame), f32)
-        self._powers = np.zeros(3)
-
-    def observe(self, newest: np.ndarray, ring: rings.Ring) -> None:
-        """Look through the ring's `newest` (channels, samples)."""
-        _observe(newest, ring.lost, ring.end, self._quietest, self._powers)
-
-    def at_scale(self, scale: float) -> tuple[np.ndarray, float, float]:
-        """That frame, its gain at that scale, and the loudest frame's mean square there."""
-        power, loudest, _ = self._powers.tolist()
-        frame = self._quietest.shape[1]
-        wanted = min(power, _MOST_POWER * loudest, self._quietest.size * scale**2)
-        gain = (wanted / power) ** 0.5 / scale if power else 0.0
-        return self._quietest, gain, loudest / frame / scale**2
+class Background(NamedTuple):
+    quietest: Floats2  # the quietest recent frame that was received whole; zeros at first
+    powers: Doubles  # that frame's, the loudest one's, and what the next must be under
 
 
-@kernel
-def _observe(newest: Floats2, lost: Flags, end: int, quietest: Floats2, powers: Doubles) -> None:
+@inner
+def at_scale(background: Background, scale: float) -> tuple[float, float]:
+    """The quietest frame's gain at that scale, and the loudest frame's mean square there."""
+    quietest, (power, loudest, _) = background
+    wanted = min(power, _MOST_POWER * loudest, quietest.size * scale**2)
+    gain = np.sqrt(wanted / power) / scale if power else 0.0
+    return gain, loudest / quietest.shape[1] / scale**2
+
+
+@inner
+def observe(background: Background, newest: np.ndarray, lost: np.ndarray, end: int) -> None:
+    """Look through the `newest` (channels, samples) of a ring with these flags and this end."""
+    quietest, powers = background
     channels, size = quietest.shape
     means = np.empty(channels, f32)
     for start in range(newest.shape[1] % size, newest.shape[1], size):

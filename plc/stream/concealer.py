@@ -1,22 +1,29 @@
 """The public face of the streaming engine: checks, sample types and the look-ahead delay."""
 
 import numbers
+from dataclasses import dataclass
 
 import numpy as np
 
 from plc.errors import InputError
 from plc.model import samples as arrays
-from plc.model.vectors import at
-from plc.stream.engine import ConcealerStats, Engine
+from plc.stream.engine import Engine, first_received
 from plc.stream.explanation import Explanation, explain
 from plc.stream.settings import Settings
-from plc.stream.shaping.perceptron import shipped_weights
-from transports.kernels import kernel, prepare
-from transports.kernels.types import Doubles2
 
 MAX_LOOKAHEAD_MS = 1000.0
 MAX_FILL_S = 60
-_DEFAULTS = Settings()
+
+
+@dataclass(frozen=True)
+class ConcealerStats:
+    """Counters of one stream. A fill is one run of lost samples within one call."""
+
+    samples: int
+    concealed_samples: int
+    concealment_events: int  # runs of lost samples, however many calls they span
+    model_fills: int
+    fallback_fills: int
 
 
 class Concealer:
@@ -44,8 +51,7 @@ class Concealer:
         if not (settings is None or isinstance(settings, Settings)):
             raise InputError(f"settings is {settings!r}; give a plc.Settings, or None")
         self._latency = int(float(lookahead_ms) * self._rate / 1000 + 0.5)
-        self._settings = settings or _DEFAULTS
-        prepare()
+        self._settings = settings
         self.reset()
 
     @property
@@ -56,13 +62,14 @@ class Concealer:
     @property
     def stats(self) -> ConcealerStats:
         """The counters since the last `reset`, for audio that has left the look-ahead."""
-        return self._engine.stats()
+        engine = self._engine
+        counts = engine.concealed_samples, engine.gaps, engine.model_fills, engine.fallback_fills
+        return ConcealerStats(engine.history.ring.end, *counts)
 
     def reset(self) -> None:
         """Forget the stream, as if newly made."""
-        self._engine = Engine(self._rate, self._channels, self._settings, shipped_weights())
-        self._waiting = np.zeros((0, self._channels))  # the look-ahead; NaN stands for lost
-        self._unsure = 0  # how many of those, from the oldest on, may be lost
+        self._engine = Engine(self._rate, self._channels, self._settings)
+        self._waiting = self._engine.nothing  # the look-ahead; NaN stands for lost
         self._dtype: np.dtype = np.dtype(np.float32)
         self._ndim = 1 if self._channels == 1 else 2
 
@@ -80,18 +87,15 @@ class Concealer:
         if whole and not self._latency:
             out = self._engine.receive(audio)
             return block.copy() if out is audio else self._as_given(out, len(block))
-        if whole and not self._unsure and len(self._waiting) == len(audio) == self._latency:
-            audio, self._waiting = self._waiting, audio  # the usual case: one packet behind
-            return arrays.from_float(self._engine.receive(audio), block.dtype, block.ndim)
-        self._waiting = np.concatenate([self._waiting, audio]) if self._latency else audio
-        if not whole:
-            self._unsure = len(self._waiting)
-        out = self._release(max(0, len(self._waiting) - self._latency))
-        return self._as_given(out, len(block))
+        audio = np.concatenate([self._waiting, audio])
+        count = max(0, len(audio) - self._latency)
+        self._waiting = audio[count:]
+        return self._as_given(self._engine.process(audio, count), len(block))
 
     def flush(self) -> np.ndarray:
         """Return the last `latency_samples` samples, which the look-ahead still holds."""
-        return self._as_given(self._release(len(self._waiting)), self._latency)
+        audio, self._waiting = self._waiting, self._engine.nothing
+        return self._as_given(self._engine.process(audio, len(audio)), self._latency)
 
     def fill(
         self,
@@ -141,23 +145,6 @@ class Concealer:
             return None
         return explain(*self._engine.latest, lambda audio: self._as_given(audio, len(audio)))
 
-    def _release(self, count: int) -> np.ndarray:
-        """Run the oldest `count` waiting samples through the engine."""
-        audio, self._waiting = self._waiting, self._waiting[count:].copy()
-        unsure, self._unsure = self._unsure, max(0, self._unsure - count)
-        if not unsure:
-            return self._engine.receive(audio[:count])
-        pieces, start = [], 0
-        while start < count:
-            stop, lost = _run_from(audio, start, count)
-            pieces.append(
-                self._engine.conceal(stop - start, audio[stop:], 0, hurry=False)
-                if lost
-                else self._engine.receive(audio[start:stop])
-            )
-            start = stop
-        return pieces[0] if len(pieces) == 1 else np.concatenate([audio[:0], *pieces])
-
     def _as_given(self, audio: np.ndarray, count: int) -> np.ndarray:
         """`audio` in the caller's type, after the silence that the look-ahead starts with."""
         if len(audio) < count:
@@ -177,39 +164,19 @@ class Concealer:
             raise InputError(f"{method}() needs lookahead_ms=0; with look-ahead, use process()")
 
 
-@kernel
-def _run_from(audio: Doubles2, start: int, limit: int) -> tuple[int, bool]:
-    """Where the run of lost or of received samples at `start` stops, and whether it is lost."""
-    lost, stop = np.isnan(audio[start, 0]), start + 1
-    while stop < limit and np.isnan(audio[at(stop), 0]) == lost:
-        stop += 1
-    return stop, lost
-
-
-@kernel
-def _is_finite(audio: Doubles2) -> bool:
-    finite, values = True, audio.reshape(-1)
-    for i in range(len(values)):
-        finite &= np.isfinite(values[i])
-    return finite
-
-
 def _with_nan_where_lost(block: np.ndarray, lost: bool | np.ndarray) -> tuple[np.ndarray, bool]:
     """The block as float64 (samples, channels), and whether it is sure to have no loss."""
-    shape = (len(block), block.shape[1] if block.ndim == 2 else 1)
     if lost is False or lost is np.False_:
         audio = arrays.to_float(block)
-        if block.dtype.kind == "i" or _is_finite(audio):
+        if block.dtype.kind == "i" or first_received(audio, 1, len(audio)) == (0, len(audio)):
             return audio, True
         lost = True
-    if lost is True:
-        return np.full(shape, np.nan), False
-    flags = np.full(len(block), lost) if np.ndim(lost) == 0 else lost
-    kept = ~arrays.check_flags(flags, len(block), "lost", "sample")
-    received = block[kept]
-    audio = np.full(shape, np.nan)
-    if np.isfinite(received).all():
-        audio[kept] = arrays.to_float(received)
+    audio = np.full((len(block), block.shape[1] if block.ndim == 2 else 1), np.nan)
+    if lost is not True:
+        flags = np.full(len(block), lost) if np.ndim(lost) == 0 else lost
+        kept = ~arrays.check_flags(flags, len(block), "lost", "sample")
+        if np.isfinite(received := block[kept]).all():
+            audio[kept] = arrays.to_float(received)
     return audio, False
 
 

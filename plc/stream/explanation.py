@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from plc.model import ar, bridge
-from plc.stream.plan import Plan, ReadyPlan
+from plc.stream.plan import ModelPlan, Plan
 from plc.stream.posterior import Posterior
 
 _LONGEST_S = 1.0  # of a gap that is explained; its fill is silent by then
@@ -45,11 +45,7 @@ def explain(
         return as_given(audio[:, :count].T.astype(np.float64) * context.scale + context.offset)
 
     iterations = tuple(restored(each.mean().up_to(count)) for each in plan.estimates)
-    if isinstance(plan, ReadyPlan):
-        guess = restored(plan.fill)
-    else:
-        assert plan.guess
-        guess = restored(plan.guess.afresh().up_to(count))
+    guess = restored(plan.guess.up_to(count) if isinstance(plan, ModelPlan) else plan.fill)
     last = _last_of(plan)
     # The rest of a long gap follows a fill, so its doubt goes back to the last received audio.
     source = _last_of(opening) if context.lost_before else last

@@ -1,6 +1,6 @@
 """The first guess at a gap, from which the AM iterations start."""
 
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from transports.kernels.types import Floats2
 
 _PITCH_SHARE, _BRIDGE_PITCH_SHARE = 0.5, 0.7  # with no future and with one; the rest is Burg's
 _PITCH_LIFE_S = 0.1  # a repeated period dies away this fast, as a held one buzzes
-_PITCH_HELD_S = 0.4  # by when it is 35 dB down, and shaping has long taken it out
 _FIRST_PERIODS_S = 0.04  # all that the fill of one packet reads
 
 
@@ -29,7 +28,6 @@ class Guess:
         self._context, self._method = context, method
         self.voicing, self.period = (0.0, 0.0), 0.0
         self._periods: np.ndarray | None = None
-        self._burg: Posterior | None = None
         if method.pitch_s and not context.gap:
             self._continue_periods(round(_FIRST_PERIODS_S * context.rate))
         elif method.pitch_s and context.future.shape[1] >= pitch.LEAST_FUTURE_S * context.rate:
@@ -39,50 +37,38 @@ class Guess:
             )
             self.voicing = (before, after)
 
-    @property
-    def predictors(self) -> np.ndarray:
-        return self._by_burg().predictors
-
-    def afresh(self) -> "Guess":
-        """A twin, which may be asked for more without a change to this one."""
-        return Guess(self._context, self._method)
+    @cached_property
+    def by_burg(self) -> Posterior:
+        context, method = self._context, self._method
+        A = np.empty((1, method.guess_order + 1), np.float32)
+        if method.is_short:
+            _fit_to_sum(context.past, method.guess_past, A)
+        else:
+            A[0] = ar.burg(context.past[:, -method.guess_past :], method.guess_order)
+        return Posterior(context, A, method.guess_conditioned)
 
     def up_to(self, samples: int) -> np.ndarray:
         """At least so many samples, or the whole gap if it has a future."""
         if self._periods is None or not self._method.mixes_guesses:
             return self.unmixed(samples)
         count = self._context.gap or samples
-        by_burg = self._by_burg().up_to(count)[:, :count]
+        by_burg = self.by_burg.up_to(count)[:, :count]
         share = _BRIDGE_PITCH_SHARE if self._context.gap else _PITCH_SHARE
         return by_burg + share * (self.unmixed(count)[:, :count] - by_burg)
 
     def unmixed(self, samples: int) -> np.ndarray:
         """The periods alone, if there are any."""
         if self._periods is None:
-            return self._by_burg().up_to(samples)
+            return self.by_burg.up_to(samples)
         if self._periods.shape[1] < samples and not self._context.gap:
             self._continue_periods(2 * samples)  # seldom start again
         return self._periods
 
-    def _by_burg(self) -> Posterior:
-        if self._burg is None:
-            context, method = self._context, self._method
-            A = np.empty((1, method.guess_order + 1), np.float32)
-            if method.is_short:
-                _fit_to_sum(context.past, method.guess_past, A)
-            else:
-                A[0] = ar.burg(context.past[:, -method.guess_past :], method.guess_order)
-            self._burg = Posterior(context, A, method.guess_conditioned)
-        return self._burg
-
     def _continue_periods(self, samples: int) -> None:
-        context, decay = self._context, _decay(self._context.rate)[:samples]
-        repeated, (self.period, before) = pitch.continue_pitch(
-            context.past, context.rate, len(decay)
-        )
-        self._periods, self.voicing = repeated * decay, (before, 0.0)
-        if samples > len(decay):
-            self._periods = np.pad(self._periods, ((0, 0), (0, samples - len(decay))))
+        past, rate = self._context.past, self._context.rate
+        self._periods = np.empty((len(past), samples), np.float32)
+        self.period, before = pitch.continue_pitch(past, rate, _PITCH_LIFE_S, self._periods)
+        self.voicing = (before, 0.0)
 
 
 @kernel
@@ -95,8 +81,3 @@ def _fit_to_sum(past: Floats2, count: int, A: Floats2) -> None:
         for t in range(count):
             total[0, t] += sign * x[t]
     copy(ar.short_burg(total, A.shape[1] - 1), A[0])
-
-
-@lru_cache(maxsize=16)
-def _decay(rate: int) -> np.ndarray:
-    return np.exp(np.arange(round(_PITCH_HELD_S * rate)) / (-_PITCH_LIFE_S * rate), dtype="f4")

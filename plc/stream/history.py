@@ -4,13 +4,16 @@ import copy
 
 import numpy as np
 
+from plc.stream import background, steadiness
+from plc.stream import ring as rings
 from plc.stream.background import Background
 from plc.stream.profile import Kind, Profile, profiles_for
-from plc.stream.ring import Ring
 from plc.stream.settings import Settings
 from plc.stream.shaping.bands import bands_for
 from plc.stream.sliding import MOST_LOST, SlidingModel
-from plc.stream.steadiness import Steadiness
+from plc.stream.steadiness import Steadiness, Verdict
+from transports.kernels import kernel
+from transports.kernels.types import Flags, Floats2
 
 _RING_S = 0.5  # a context's past, before the longest gap that is repaired and the wait for it
 _MOST_REMEMBERED = 2**22  # samples over all channels: 16 MB
@@ -23,10 +26,11 @@ class History:
 
     def __init__(self, rate: int, channels: int, settings: Settings) -> None:
         self._rate, self._settings = rate, settings
-        self.ring = Ring(channels, round(_RING_S * rate))
-        self.steadiness = Steadiness(rate)
-        self.background = Background(channels, len(bands_for(rate).window))
-        self._next_look = self._next_work = self.steadiness.frame
+        self.ring = rings.Ring(channels, round(_RING_S * rate))
+        self._steadiness, (self.steady, self.correlation) = steadiness.start(rate)
+        quietest = np.zeros((channels, len(bands_for(rate).window)), np.float32)
+        self.background = Background(quietest, np.zeros(3))
+        self._next_look = self._next_work = self._steadiness.frame
         self._models: list[SlidingModel] = []
         self._resting: list[SlidingModel] = []  # those of the other time scale
         self._choose_models()
@@ -49,21 +53,21 @@ class History:
             self._catch_up()
             self._update()
         # With no future, averaging only blurs speech.
-        averaged = kind is Kind.BRIDGED or (kind is Kind.BLIND and self.steadiness.steady)
+        averaged = kind is Kind.BRIDGED or (kind is Kind.BLIND and self.steady)
         return self._models if averaged else self._models[:1]
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of the main model. A copy does the learning, so that looking changes no fill."""
         model = copy.copy(self._models[0])
-        model.learn(self.ring, self._first_unlearnt(self.profile))
+        model.learn(self._first_unlearnt(self.profile))
         model.update()
         return model.factors()
 
     def _choose_models(self) -> None:
-        profiles = profiles_for(self.steadiness.steady, self._rate, self._settings)
+        profiles = profiles_for(self.steady, self._rate, self._settings)
         self.profile: Profile = profiles[0]
         self._resting, self._models = self._models, self._resting
-        self._models = self._models or [SlidingModel(profile) for profile in profiles]
+        self._models = self._models or [SlidingModel(profile, self.ring) for profile in profiles]
         self._learnt_to = 0
         self.ring.grow(min(self.profile.memory, _MOST_REMEMBERED // len(self.ring.audio)))
 
@@ -76,7 +80,7 @@ class History:
     def _catch_up(self) -> None:
         for model in self._models:
             if (stop := self._first_unlearnt(model.profile)) <= self.ring.end:
-                model.learn(self.ring, stop)
+                model.learn(stop)
         self._learnt_to = self.ring.end
 
     def _update(self) -> None:
@@ -94,16 +98,25 @@ class History:
             return
         else:
             self._update()
-        due = self._first_unlearnt(self.profile) if self.steadiness.steady else self._next_look
+        due = self._first_unlearnt(self.profile) if self.steady else self._next_look
         self._next_work = max(min(due, self._next_look), soon)
 
     def _look(self) -> None:
-        ring, steadiness = self.ring, self.steadiness
-        self._next_look = ring.end + steadiness.frame
-        frame = ring.read(ring.end, steadiness.frame)
-        self.background.observe(frame, ring)
-        if ring.lost_share(ring.end, steadiness.frame) <= MOST_LOST:
-            was_steady = steadiness.steady
-            steadiness.observe(frame)
-            if steadiness.steady != was_steady:
-                self._choose_models()
+        ring, before = self.ring, (self.steady, self.correlation)
+        self._next_look = ring.end + self._steadiness.frame
+        self.steady, self.correlation = _observe(
+            ring.audio, ring.lost, ring.end, self.background, self._steadiness, before
+        )
+        if self.steady != before[0]:
+            self._choose_models()
+
+
+@kernel
+def _observe(
+    held: Floats2, lost: Flags, end: int, pauses: Background, judge: Steadiness, before: Verdict
+) -> Verdict:
+    frame = rings.read(held, end, judge.frame)
+    background.observe(pauses, frame, lost, end)
+    if rings.lost_share(lost, end, judge.frame) > MOST_LOST:
+        return before
+    return steadiness.judged(judge, frame, before)

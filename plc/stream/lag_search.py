@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from plc.model.vectors import add_correlation, at, copy, dot, f32
+from plc.model.vectors import add_correlation, copy, dot, f32, thinned
 from plc.stream import ring as rings
 from plc.stream.context import GapContext
-from plc.stream.profile import Profile
 from transports.kernels import inner, kernel
 from transports.kernels.types import Floats2, Ints
 
@@ -15,54 +14,28 @@ _MATCHED_S = 0.05  # of the audio before the gap, on which a lag is judged
 _COARSE_HZ = 2750  # the rate at which lags are first searched
 
 
-def best_lags(
-    context: GapContext, profile: Profile, rough: np.ndarray, shortest: int
-) -> np.ndarray:
-    """The few lags that match best, from around the first of the `rough` ones."""
-    ring, position, rate = context.ring, context.position, context.rate
-    longest = position - max(0, ring.end - ring.capacity) - profile.frame
-    bounds = (int(_HOPS_AROUND * profile.hop), shortest, longest)
-    spans = (
-        round(_MATCHED_S * rate),
-        context.gap,
-        min(context.future.shape[1], profile.conditioned),
-    )
-    sides, step = (context.past, context.future), round(rate / _COARSE_HZ)
-    return _best_lags(ring.audio, position, rough[:_SEARCHED], *bounds, *spans, *sides, step)
-
-
 @inner
 def _coarse(x: np.ndarray, step: int) -> np.ndarray:
     """The channels' sum at a lower rate, as differences so that bass does not drown the rest."""
-    out = np.zeros(x.shape[1] // step, f32)
+    low, out = thinned(x, step), np.zeros(max(0, x.shape[1] // step - 1), f32)
     for channel in range(len(x)):
         for i in range(len(out)):
-            part = f32(0)
-            for t in range(step):
-                part += x[channel, at(i * step + t)]
-            out[i] += part
-    for i in range(len(out) - 1):
-        out[i] = out[i + 1] - out[i]
-    return out[: max(0, len(out) - 1)]
+            out[i] += low[channel, i + 1] - low[channel, i]
+    return out
 
 
 @kernel
-def _best_lags(
-    held: Floats2,
-    position: int,
-    near: Ints,
-    within: int,
-    shortest: int,
-    longest: int,
-    before: int,
-    gap: int,
-    after: int,
-    past: Floats2,
-    future: Floats2,
-    step: int,
+def best_lags(
+    context: GapContext, held: Floats2, rough: Ints, hop: int, bounds: tuple[int, int], after: int
 ) -> Ints:
-    """The best lag `within` reach of each lag in `near`, and then the best few of those."""
-    before, skipped = before // step * step, -gap % step
+    """The best lag within `bounds` near each of the first `rough` ones, and the best few of those.
+
+    `held` is the ring's audio, whose frames lie `hop` apart. `after` samples of the future count.
+    """
+    position, gap, past, future = context.position, context.gap, context.past, context.future
+    near, within, (shortest, longest) = rough[:_SEARCHED], int(_HOPS_AROUND * hop), bounds
+    step = round(context.rate / _COARSE_HZ)
+    before, skipped = round(_MATCHED_S * context.rate) // step * step, -gap % step
     recent = rings.read(past, past.shape[1], before)
     following = np.empty((len(future), max(0, after - skipped)), f32)
     for channel in range(len(future)):

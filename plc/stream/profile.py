@@ -58,9 +58,6 @@ class Method(NamedTuple):
     mixes_in_periods: bool = False  # into the fill, in the shaping's place
     draws: bool = False
 
-    def frames_reach(self, gap: int) -> int:
-        return self.iterations[-1].reaches(gap)[1] if self.iterations else 0
-
 
 class Profile:
     """A `Timing` in samples."""

@@ -43,9 +43,7 @@ class Ring:
     def read(self, stop: int, count: int) -> np.ndarray:
         """A copy of the `count` samples before position `stop`."""
         assert self.end - self.capacity <= stop - count and stop <= self.end
-        out = np.empty((len(self.audio), count), f32)
-        read_into(self.audio, stop, out)
-        return out
+        return read(self.audio, stop, count)
 
     def lost_share(self, stop: int, count: int) -> float:
         return lost_share(self.lost, stop, count)
@@ -72,8 +70,8 @@ def _write(
         start += count
 
 
-@kernel
-def read_into(held: Floats2, stop: int, out: Floats2) -> None:
+@inner
+def read_into(held: np.ndarray, stop: int, out: np.ndarray) -> None:
     slot = (stop - out.shape[1]) % held.shape[1]
     first = min(out.shape[1], held.shape[1] - slot)
     for channel in range(len(held)):
@@ -81,8 +79,8 @@ def read_into(held: Floats2, stop: int, out: Floats2) -> None:
         copy(held[channel, : out.shape[1] - first], out[channel, first:])
 
 
-@inner
-def read(held: np.ndarray, stop: int, count: int) -> np.ndarray:
+@kernel
+def read(held: Floats2, stop: int, count: int) -> Floats2:
     out = np.empty((len(held), count), f32)
     read_into(held, stop, out)
     return out

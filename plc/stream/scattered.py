@@ -31,11 +31,11 @@ def covariance(context: GapContext) -> np.ndarray:
     return lags / (lags[0] + 1e-30)
 
 
-def interpolated(lags: np.ndarray, context: GapContext, later: np.ndarray) -> np.ndarray:
-    """The gap as (channels, samples). `later` (samples, channels) follows it, with NaN if lost."""
-    lost = context.ring.lost.take(
-        np.arange(context.position - _REACH, context.position), mode="wrap"
-    )
+def interpolated(
+    lags: np.ndarray, context: GapContext, flags: np.ndarray, later: np.ndarray
+) -> np.ndarray:
+    """The gap as (channels, samples). `flags` are the ring's, and `later` is as the engine's."""
+    lost = flags.take(np.arange(context.position - _REACH, context.position), mode="wrap")
     before = np.flatnonzero(~lost)[-_NEIGHBOURS:] - _REACH
     after = np.flatnonzero(np.isfinite(later[:_REACH]).all(axis=1))[:_NEIGHBOURS]
     ahead = (later[after] - context.offset).T.clip(-context.scale, context.scale) / context.scale

@@ -9,6 +9,7 @@ from plc.model import fourier, nmf
 from plc.model.bridge import SPECTRUM_FLOOR
 from plc.model.vectors import at, copy, dot, exp, f32, log, running_sums, total
 from plc.stream import ring as rings
+from plc.stream.context import Signal, stretch
 from plc.stream.dictionary import Dictionary, trusted_change
 from plc.stream.profile import Profile
 from transports.kernels import inner, kernel
@@ -61,8 +62,8 @@ class SlidingModel:
     keeps float32 safe at any level. All channels share the model: their powers add.
     """
 
-    def __init__(self, profile: Profile) -> None:
-        self.profile = profile
+    def __init__(self, profile: Profile, ring: rings.Ring) -> None:
+        self.profile, self.ring = profile, ring
         self._analysis = _analysis_for(profile)
         pools = len(self._analysis.weights)
         shapes = (FRAMES, pools), (COMPONENTS, pools), (FRAMES, COMPONENTS)
@@ -72,14 +73,14 @@ class SlidingModel:
         self._dictionary: Dictionary | None = None
 
     def __copy__(self) -> "SlidingModel":
-        twin = SlidingModel(self.profile)
+        twin = SlidingModel(self.profile, self.ring)
         twin._factors, twin._learnt = Factors(*(x.copy() for x in self._factors)), self._learnt
         twin._fitted = self._fitted
         return twin
 
-    def learn(self, ring: rings.Ring, first_stop: int) -> None:
+    def learn(self, first_stop: int) -> None:
         """Slide on by the frames that end there and at each later hop."""
-        profile, factors, before = self.profile, self._factors, self._learnt
+        profile, ring, factors, before = self.profile, self.ring, self._factors, self._learnt
         stops = (first_stop, ring.end + 1, profile.hop)
         self._learnt = _learn(ring.audio, ring.lost, stops, self._analysis, factors, before)
         for frame in range(before, self._learnt) if profile.memory else ():
@@ -90,11 +91,12 @@ class SlidingModel:
     def update(self) -> None:
         """One multiplicative update of W and H, if there are new frames."""
         if self._fitted < self._learnt:
-            self._fitted = self._learnt
-            _update(self._factors, self._analysis.weights, self._learnt)
+            (P, W, H, _, _), self._fitted = self._factors, self._learnt
+            frames = slice(self._learnt)
+            nmf.update(P[frames], W, H[frames], self._analysis.weights, SPECTRUM_FLOOR, 1, 0)
 
-    def powers(self, x: np.ndarray, reaches: tuple[int, int]) -> np.ndarray:
-        """P (frames, bins) of x's one or two frames that end so far past its first."""
+    def powers(self, x: Signal, reaches: tuple[int, int]) -> np.ndarray:
+        """P (frames, bins) of x's one or two frames that end so far past the gap's start."""
         P = np.empty((1 + (reaches[0] != reaches[1]), self.profile.tables.shape[1] + 1), f32)
         _powers(x, reaches, self._analysis, P)
         return P
@@ -129,10 +131,11 @@ class SlidingModel:
 
 
 @kernel
-def _powers(x: Floats2, reaches: tuple[int, int], analysis: Analysis, P: Floats2) -> None:
+def _powers(x: Signal, reaches: tuple[int, int], analysis: Analysis, P: Floats2) -> None:
+    size = len(analysis.window)
+    audio = stretch(x, -size, reaches[1])
     for n in range(len(P)):
-        stop = len(analysis.window) + reaches[n]
-        copy(fourier.power(x, stop, analysis.window, analysis.tables), P[n])
+        copy(fourier.power(audio, size + reaches[n], analysis.window, analysis.tables), P[n])
 
 
 @kernel
@@ -208,11 +211,6 @@ def _learn(
                 _restart_atom(P[:learnt], W[k], H, slot)
         H[slot] = _even_activation(p, W)
     return learnt
-
-
-@kernel
-def _update(factors: Factors, weights: Floats, learnt: int) -> None:
-    nmf.update(factors.P[:learnt], factors.W, factors.H[:learnt], weights, SPECTRUM_FLOOR, 1, 0)
 
 
 @kernel

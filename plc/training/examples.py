@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
+from plc.stream.context import stretch
 from plc.stream.engine import Engine
 from plc.stream.plan import ModelPlan
 from plc.stream.settings import Settings
@@ -41,7 +42,7 @@ def examples(stream: Stream, ahead: int, weights: Weights) -> Iterator[tuple[Kin
         if not lost:
             engine.receive(packets[index])
             continue
-        engine.conceal(size, arrived[index + 1 :][:ahead].reshape(-1, 1), 0, hurry=False)
+        engine.conceal(size, arrived[index + 1 :][:ahead].reshape(-1, 1))
         plan, fresh = engine.plan, engine.plan is not seen
         seen = plan
         if fresh and isinstance(plan, ModelPlan) and plan.shaper and bool(plan.end) == bool(ahead):
@@ -62,11 +63,7 @@ def _example(
     _, noises, doubt, of_bands, of_frames = canvas(shaper.scene, *estimates, 0, samples)
     margin, gain = round(MARGIN_S * stream.rate), context.scale / level
     truth = stream.audio[context.position - margin : context.position + samples + margin]
-    after = np.r_[context.future[0], np.zeros(reach)]
-    filled = context.gap or reach
-    parts = [
-        np.r_[context.past[0, -lead:], x[0, :filled], after][: lead + reach] for x in estimates
-    ]
+    parts = [stretch((context.past, x, context.future), -lead, reach)[0] for x in estimates]
     played = np.ones(samples)
     played[: now - context.position] = 0
     played[samples - fade :] = np.cos(np.pi / 2 * (np.arange(fade) + 0.5) / (fade or 1)) ** 2

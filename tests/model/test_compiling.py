@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import plc
-from plc.model.toeplitz import levinson
+from plc.model.ar import levinson
 from tests.stream.signals import voice
 from tests.support import ROOT, need
 from transports.kernels import build, built
@@ -64,4 +64,4 @@ def test_a_changed_source_replaces_the_build_and_as_plain_python_gives_the_same_
 @pytest.mark.parametrize("wrong", [np.ones(4, np.float32), np.ones((4, 1)), np.ones(8)[::2]])
 def test_the_suite_checks_what_kernels_are_given(wrong):
     with pytest.raises(TypeError, match="argument 0 of levinson"):
-        levinson(wrong)
+        levinson(wrong, np.empty(4))

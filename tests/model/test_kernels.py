@@ -7,7 +7,6 @@ from scipy.signal import lfilter
 
 from plc.model import ar, bridge, fourier, nmf, pitch, vectors
 from plc.model.posterior import Rule, Wiener
-from plc.model.toeplitz import levinson
 
 NO_DRIVE = np.zeros((0, 0), np.float32)
 SINGLE = 2e-5  # what float32 leaves of a signal near 1, after a filter of some hundred taps
@@ -47,14 +46,16 @@ def test_the_quick_logarithm_and_exponential_have_their_digits():
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 32, 33, 200])
 def test_levinson_solves_the_normal_equations(size):
     column = np.fft.irfft(10 ** np.random.default_rng(size).uniform(-3, 0, 257))[:size].copy()
-    a, error = levinson(column)
+    errors = np.empty(size)
+    a, error = ar.levinson(column, errors), errors[-1]
     assert a[0] == 1
     np.testing.assert_allclose(a, solve_toeplitz(column, error * np.eye(size)[0]), atol=1e-10)
 
 
 def test_levinson_stops_at_the_last_stable_order():
-    a, error = levinson(np.array([1.0, 0.5, 2.0, 0.0]))
-    np.testing.assert_allclose([*a, error], [1, -0.5, 0, 0, 0.75])
+    errors = np.empty(4)
+    a = ar.levinson(np.array([1.0, 0.5, 2.0, 0.0]), errors)
+    np.testing.assert_allclose([a, errors], [[1, -0.5, 0, 0], [1, 0.75, 0.75, 0.75]])
 
 
 @pytest.mark.parametrize("shape", [(1, 300), (3, 300), (2, 9000)])
@@ -74,8 +75,9 @@ def test_synthesis_continues_a_filter():
     a, drive = ar.burg(rng.normal(size=100), 12), rng.normal(size=60)
     whole = lfilter([1], a, drive)
     for known in (0, 5, 40):
-        made = ar.driven(a, whole[None, :known], drive[None, known:], 60 - known)
-        np.testing.assert_allclose(made[0], whole[known:])
+        made = drive[known:].copy()
+        ar.synthesise(a, whole[:known], made)
+        np.testing.assert_allclose(made, whole[known:])
 
 
 @pytest.mark.parametrize(("past", "gap"), [(50, 30), (100, 1), (90, 37), (20, 80)])
@@ -117,15 +119,18 @@ def test_the_nmf_update_equals_the_papers_on_the_whole_spectrum(dtype, tolerance
         full_H *= full_W.T @ (full_P / V**2) / (full_W.T @ V**-1)
         norms = np.linalg.norm(full_W, axis=0)
         full_W, full_H = full_W / norms, full_H * norms[:, None]
-    nmf.update(P, W, H, nmf.half_spectrum_weights(16, dtype), 1e-3, 3, 0)
+    if dtype is np.float64:
+        nmf.update_doubles(P, W, H, nmf.half_spectrum_weights(16), 1e-3, 3)
+    else:
+        nmf.update(P, W, H, nmf.half_spectrum_weights(16, dtype), 1e-3, 3, 0)
     np.testing.assert_allclose(W, full_W[:9].T, rtol=tolerance)
     np.testing.assert_allclose(H, full_H.T, rtol=tolerance)
 
 
 def test_frozen_atoms_stay_while_their_activations_are_found():
-    W = np.array([[1.0, 0.01, 0.5], [0.01, 1.0, 0.5]])
-    before, H = W.copy(), np.ones((1, 2))
-    nmf.update(np.array([[3.0, 7.0]]) @ W, W, H, np.ones(3), 0.0, 200, 2)
+    W = single([[1.0, 0.01, 0.5], [0.01, 1.0, 0.5]])
+    before, H = W.copy(), single([1, 1])
+    nmf.update(single([3, 7]) @ W, W, H, np.ones(3, np.float32), 0.0, 200, 2)
     np.testing.assert_array_equal(W, before)
     np.testing.assert_allclose(H, [[3, 7]], rtol=1e-6)
 

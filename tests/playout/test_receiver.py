@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import plc
 from plc.errors import InputError
-from plc.stream.concealer import Concealer
+from plc.stream.engine import Engine
 from tests.benchmarks import playout as benchmark
 from tests.playout.network import (
     FADE,
@@ -27,30 +27,30 @@ from transports.impair import Network
 
 
 def spy(monkeypatch, method):
-    calls, real = [], getattr(Concealer, method)
+    calls, real = [], getattr(Engine, method)
 
-    def recorded(self, *args, **options):
-        calls.append((args, options))
-        return real(self, *args, **options)
+    def recorded(self, *args):
+        calls.append(args)
+        return real(self, *args)
 
     monkeypatch.setattr("plc.playout.receiver.warm_up", lambda *_: None)
-    monkeypatch.setattr(Concealer, method, recorded)
+    monkeypatch.setattr(Engine, method, recorded)
     return calls
 
 
 def test_the_default_delay_has_the_next_packet_in_hand(monkeypatch):
-    fills, audio = spy(monkeypatch, "fill"), noise(30)
+    fills, audio = spy(monkeypatch, "conceal"), noise(30)
     Listener(send(audio, lose={10}))
-    [((samples, future), options)] = fills
-    assert (samples, options["future_offset"]) == (SIZE, 0)
+    [(samples, future, offset, _)] = fills
+    assert (samples, offset) == (SIZE, 0)
     np.testing.assert_array_equal(future[:SIZE, 0], audio[11 * SIZE : 12 * SIZE])
 
 
 def test_the_engine_is_told_of_further_loss_before_and_in_the_future(monkeypatch):
-    fills = spy(monkeypatch, "fill")
+    fills = spy(monkeypatch, "conceal")
     Listener(send(noise(30), lose={10, 11, 13}), delay_ms=120)
-    assert [options["future_offset"] for _, options in fills] == [SIZE, 0, 0]
-    future = fills[0][0][1][:, 0]
+    assert [offset for _, _, offset, _ in fills] == [SIZE, 0, 0]
+    future = fills[0][1][:, 0]
     assert np.isnan(future).tolist() == [False] * SIZE + [True] * SIZE + [False] * (SIZE // 2)
 
 
@@ -60,9 +60,9 @@ def test_a_packet_too_late_to_play_corrects_the_history(monkeypatch, delay):
     sent = send(audio)
     sent[10] = (0.29, sent[10][1])
     listener = Listener(sent, **delay)
-    [((block,), options)] = corrections
+    [(block, age_samples)] = corrections
     np.testing.assert_array_equal(block[:, 0], audio[10 * SIZE : 11 * SIZE])
-    assert options["age_samples"] == 3 * SIZE
+    assert age_samples == 3 * SIZE
     assert (listener.stats.packets_lost, listener.stats.packets_discarded) == (0, 1)
 
 

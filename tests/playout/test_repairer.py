@@ -228,7 +228,7 @@ def repairs_of(audio, lost):
         if k not in lost:
             made = repairer.feed(packet(k, 160 * k, pcm.encode(samples, "s16be"), 96), k / 50)[:-1]
             fills += [pcm.decode(each[12:], "s16be", 1)[:, 0] for each in made]
-    return fills, repairer._streams[7]._filler._concealer.stats.model_fills
+    return fills, repairer._streams[7]._filler._engine.model_fills
 
 
 def test_a_hole_in_a_pause_gets_the_rooms_noise_and_spares_the_engine():

@@ -29,7 +29,7 @@ def restamped(arrivals, stamp_of):
 
 
 def test_a_clean_speech_stream_is_neither_decoded_nor_learnt(monkeypatch):
-    monkeypatch.setattr("plc.playout.fill.filler.Concealer", None)
+    monkeypatch.setattr("plc.playout.fill.pcm.Engine", None)
     monkeypatch.setattr(pcm, "decode", None)
     monkeypatch.setattr(pcm, "encode", None)
     assert Bench().run(call(4, payload=AUDIO)).audio() == AUDIO

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from plc.relay.io.read_ahead import pace
-from plc.stream.concealer import Concealer
+from plc.stream.engine import Engine
 from tests.relay.rig import chord
 from tests.relay.virtual import ELSEWHERE, HOME, Bench, call, datagram, steps
 from transports.codecs import pcm
@@ -110,13 +110,13 @@ def test_the_cap_refuses_new_calls_without_harm_and_idle_ones_make_room():
 
 
 def slow_model(monkeypatch, bench, cost_s):
-    fill = Concealer.fill
+    conceal = Engine.conceal
 
-    def timed(self, *args, hurry, **options):
+    def timed(self, count, later, offset, hurry):
         bench.now_s += 0.0001 if hurry else cost_s
-        return fill(self, *args, hurry=hurry, **options)
+        return conceal(self, count, later, offset, hurry)
 
-    monkeypatch.setattr(Concealer, "fill", timed)
+    monkeypatch.setattr(Engine, "conceal", timed)
 
 
 def test_when_the_model_overruns_a_cheap_fill_goes_out_on_time_and_the_miss_is_counted(monkeypatch):

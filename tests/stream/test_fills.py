@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import plc
-from plc.stream.steadiness import Steadiness
+from plc.stream.history import History
 from tests.stream.signals import chord, conceal, noise, rms, snr_db, voice
 
 formats = pytest.mark.parametrize(("rate", "packet"), [(8000, 160), (16000, 320), (44100, 512)])
@@ -220,10 +220,9 @@ def test_a_short_gap_is_filled_well_and_a_burst_of_short_packets_goes_on_smoothl
 @pytest.mark.parametrize("rate", [16000, 48000])
 @pytest.mark.parametrize(("source", "steady"), [(voice, False), (chord, True), (noise, True)])
 def test_the_time_scale_follows_the_audio_and_not_the_rate(rate, source, steady):
-    steadiness, audio = Steadiness(rate), source(rate, 2)[None].astype(np.float32)
-    for start in range(0, audio.shape[1] - steadiness.frame, steadiness.frame):
-        steadiness.observe(audio[:, start : start + steadiness.frame].copy())
-    assert steadiness.steady == steady
+    history = History(rate, 1, plc.Settings())
+    history.append(source(rate, 2)[:, None], lost=False)
+    assert history.steady == steady
 
 
 @pytest.mark.parametrize("rate", [8000, 16000, 48000, 96000])

@@ -3,6 +3,8 @@
 import numpy as np
 
 from transports.codecs.codec import Codec
+from transports.kernels import kernel
+from transports.kernels.types import Doubles, Doubles2, Octets
 from transports.packet import AudioFormat, BadPacket
 
 SAMPLE_BYTES = {
@@ -20,8 +22,7 @@ _DTYPES = {"s16le": "<i2", "s16be": ">i2", "s32le": "<i4", "f32le": "<f4", "f64l
 # Where the three bytes of a 24-bit sample lie in a left-justified 32-bit word.
 _WORDS = {"s24le": ("<i4", slice(1, 4)), "s24be": (">i4", slice(0, 3))}
 _MU_LAW_BIAS = 0x84
-# This leaves 8 bits of the mantissa, of which G.711 keeps 4.
-_UNREAD_BITS = 15
+_SEGMENTS = np.frexp(np.arange(128))[1]  # of G.711, by the top seven bits of a size
 
 
 def _g711_levels(encoding: str) -> np.ndarray:
@@ -35,29 +36,34 @@ def _g711_levels(encoding: str) -> np.ndarray:
     return np.where(code & 0x80, -1.0, 1.0) * size / 32768
 
 
-def _g711_codes(encoding: str) -> np.ndarray:
-    """The byte for each float32, by its top bits. So one look-up also clips, and sees -0.0."""
-    bits = np.arange(1 << (32 - _UNREAD_BITS), dtype=np.uint32) << _UNREAD_BITS
-    with np.errstate(invalid="ignore"):
-        values = np.nan_to_num(bits.view(np.float32).astype(np.float64))
-    size = np.rint(np.minimum(np.abs(values), 32767 / 32768) * 32768).astype(int)
-    if encoding == "pcmu":
-        size = np.minimum(size + _MU_LAW_BIAS, 32767)
-    segment = np.maximum(np.frexp(size)[1] - 8, 0)
-    shift = segment + 3 if encoding == "pcmu" else np.maximum(segment, 1) + 3
-    code = np.signbit(values) << 7 | segment << 4 | (size >> shift) & 15
-    return (code ^ (0xFF if encoding == "pcmu" else 0xD5)).astype(np.uint8)
-
-
 _LEVELS = {law: _g711_levels(law) for law in ("pcmu", "pcma")}
-_CODES = {law: _g711_codes(law) for law in _LEVELS}
+
+
+@kernel
+def _expand(codes: bytes, levels: Doubles, audio: Doubles2) -> None:
+    values = audio.reshape(-1)
+    for i in range(len(values)):
+        values[i] = levels[codes[i]]
+
+
+@kernel
+def _compress(values: Doubles, is_mu_law: bool, codes: Octets) -> None:
+    for i in range(len(values)):
+        value = 0.0 if np.isnan(values[i]) else values[i]
+        size = int(min(np.rint(abs(value) * 32768) + (_MU_LAW_BIAS if is_mu_law else 0), 32767))
+        segment = _SEGMENTS[size >> 8]
+        shift = 3 + (segment if is_mu_law else max(segment, 1))
+        code = int(np.signbit(value)) << 7 | segment << 4 | (size >> shift) & 15
+        codes[i] = code ^ (0xFF if is_mu_law else 0xD5)
 
 
 def decode(data: bytes, encoding: str, channels: int) -> np.ndarray:
     """(samples, channels) with full scale at 1. `data` must hold whole samples."""
     if encoding in _LEVELS:
-        values = _LEVELS[encoding].take(np.frombuffer(data, np.uint8))
-    elif encoding in _WORDS:
+        audio = np.empty((len(data) // channels, channels))
+        _expand(bytes(data), _LEVELS[encoding], audio)
+        return audio
+    if encoding in _WORDS:
         word, place = _WORDS[encoding]
         words = np.zeros((len(data) // 3, 4), np.uint8)
         words[:, place] = np.frombuffer(data, np.uint8).reshape(-1, 3)
@@ -75,10 +81,11 @@ def encode(audio: np.ndarray, encoding: str) -> bytes:
     if encoding.startswith("f"):
         with np.errstate(over="ignore"):
             return audio.astype(_DTYPES[encoding]).tobytes()
-    if encoding in _CODES:
-        bits = audio.astype(np.float32).view(np.uint32)
-        return _CODES[encoding].take(bits >> _UNREAD_BITS).tobytes()
-    values = np.asarray(audio, np.float64).ravel()
+    values = audio.astype(np.float64).ravel()
+    if encoding in _LEVELS:
+        codes = np.empty(len(values), np.uint8)
+        _compress(values, encoding == "pcmu", codes)
+        return codes.tobytes()
     values = np.where(values == values, values, 0.0)
     scale = _full_scale(encoding)
     whole = np.rint(np.clip(values, -1.0, 1 - 1 / scale) * scale)

@@ -12,10 +12,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 from transports.kernels import built
-from transports.kernels.types import check_arguments, precisions
+from transports.kernels.types import checking
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,15 +27,10 @@ def kernel(function: Function) -> Function:
         from transports.kernels import compiler
 
         return cast(Function, compiler.kernel(function))
-    names = built.names_of(function)
-    entries: dict[str, Any] = {
-        key: getattr(built.module(), name, None) for key, name in names.items()
-    }
-    if None in entries.values():
+    entry = getattr(built.module(), built.name_of(function), None)
+    if entry is None:
         raise ImportError(f"{function.__module__} has new kernels; install nmf-plc again")
-    if _CHECKED or len(precisions(function)) > 1:
-        return cast(Function, _choosing(function, entries))
-    (entry,) = entries.values()
+    entry = checking(function, entry) if _CHECKED else entry
     return cast(Function, wraps(function)(lambda *arguments: entry(arguments)))
 
 
@@ -56,15 +49,3 @@ def prepare() -> None:
         from transports.kernels import compiler
 
         compiler.compile_wanted()
-
-
-def _choosing(function: Callable[..., Any], entries: dict[str, Any]) -> Callable[..., Any]:
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        single = "f4" in entries and arguments[0].dtype == np.float32
-        precision = "f4" if single else "f8"
-        if _CHECKED:
-            check_arguments(function, precision, arguments)
-        return entries[precision](arguments)
-
-    return call

@@ -45,10 +45,9 @@ def build(cpu: str, output: Path) -> None:
     extension.output_dir, extension.output_file = str(output.parent), output.name
     extension.export("sources", types.unicode_type())(lambda: checksums)
     for function in compiler.wanted:
-        for precision, name in built.names_of(function).items():
-            given = [compiler.numba_type(hint, precision) for hint in parameters(function)]
-            result = compiler.numba_type(function.__annotations__["return"], precision)
-            extension.export(name, result(types.Tuple(given)))(_entry_to(function))
+        given = types.Tuple([compiler.numba_type(hint) for hint in parameters(function)])
+        result = compiler.numba_type(function.__annotations__["return"])
+        extension.export(built.name_of(function), result(given))(_entry_to(function))
     extension.compile()
 
 

@@ -11,18 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from transports.kernels.types import precisions
-
 ROOT = Path(__file__).parents[2]
 BASELINE, AVX2 = "_baseline", "_avx2"
 
 is_being_built = False  # then an earlier build must not stand in for the source
 
 
-def names_of(function: Callable[..., Any]) -> dict[str, str]:
-    """What a kernel is called in the extension module, by precision."""
-    stem = f"{function.__module__}.{function.__name__}".replace(".", "_")
-    return {precision: f"{stem}_{precision}" for precision in precisions(function)}
+def name_of(function: Callable[..., Any]) -> str:
+    """What a kernel is called in the extension module."""
+    return f"{function.__module__}.{function.__name__}".replace(".", "_")
 
 
 def checksum(path: str) -> int:

@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import overload
 
 from transports.kernels import built
-from transports.kernels.types import array_of, members_of, parameters, precisions
+from transports.kernels.types import array_of, members_of, parameters
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning, as guards rely on it.
 _OPTIONS: Any = {
@@ -23,7 +23,7 @@ _SCALARS = {
     float: types.float64,
     bool: types.boolean,
     bytes: numba.typeof(b""),
-    type(None): types.none,
+    None: types.none,
 }
 
 wanted: list[Callable[..., Any]] = []  # the kernels that have been imported
@@ -55,21 +55,17 @@ def inner(name: Callable[..., Any], function: Callable[..., Any]) -> None:
     overload(name, jit_options=_OPTIONS, strict=False)(lambda *arguments: function)
 
 
-def numba_type(hint: Any, precision: str) -> Any:
-    hint = type(None) if hint is None else hint
+def numba_type(hint: Any) -> Any:
     if hint in _SCALARS:
         return _SCALARS[hint]
     if array := array_of(hint):
-        return types.Array(numba.from_dtype(np.dtype(array.dtype or precision)), array.axes, "C")
-    members = [numba_type(member, precision) for member in members_of(hint)]
+        return types.Array(numba.from_dtype(np.dtype(array.dtype)), array.axes, "C")
+    members = [numba_type(member) for member in members_of(hint)]
     return types.BaseTuple.from_types(members, None if get_origin(hint) is tuple else hint)
 
 
 def _compile(function: Callable[..., Any]) -> Any:
-    signatures = [
-        tuple(numba_type(hint, precision) for hint in parameters(function))
-        for precision in precisions(function)
-    ]
+    signatures = [tuple(numba_type(hint) for hint in parameters(function))]
     try:
         compiled = numba.njit(signatures, cache=True, **_OPTIONS)(function)
     except (RuntimeError, OSError):  # nowhere to write the cache

@@ -4,14 +4,13 @@ Beside arrays, a kernel takes int, float, bool, bytes, and tuples or named tuple
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import numpy as np
 
 
 class Array(NamedTuple):
-    dtype: str | None  # None stands for the kernel's precision
+    dtype: str
     axes: int
 
 
@@ -26,9 +25,6 @@ Ints = Annotated[np.ndarray, Array("i8", 1)]
 Ints2 = Annotated[np.ndarray, Array("i8", 2)]
 Flags = Annotated[np.ndarray, Array("?", 1)]
 Octets = Annotated[np.ndarray, Array("u1", 1)]
-# A kernel whose first argument is one of these is built in both precisions.
-Reals = Annotated[np.ndarray, Array(None, 1)]
-Reals2 = Annotated[np.ndarray, Array(None, 2)]
 
 _SCALARS: dict[type, Any] = {
     int: int | np.integer,
@@ -38,13 +34,8 @@ _SCALARS: dict[type, Any] = {
 }
 
 
-@cache
 def parameters(function: Callable[..., Any]) -> list[Any]:
     return [hint for name, hint in function.__annotations__.items() if name != "return"]
-
-
-def precisions(function: Callable[..., Any]) -> tuple[str, ...]:
-    return ("f4", "f8") if parameters(function)[0] in (Reals, Reals2) else ("f8",)
 
 
 def array_of(hint: Any) -> Array | None:
@@ -56,18 +47,24 @@ def members_of(hint: Any) -> list[Any]:
     return list(get_args(hint) or hint.__annotations__.values())
 
 
-def check_arguments(function: Callable[..., Any], precision: str, arguments: tuple) -> None:
-    for place, (value, hint) in enumerate(zip(arguments, parameters(function), strict=True)):
-        if not _checker(hint, precision)(value):
-            raise TypeError(f"argument {place} of {function.__name__} is not {hint}: {value!r}")
+def checking(function: Callable[..., Any], entry: Callable[[tuple], Any]) -> Callable[[tuple], Any]:
+    """The kernel's `entry`, which then refuses arguments that its annotations do not describe."""
+    checkers = [_checker(hint) for hint in parameters(function)]
+
+    def checked(arguments: tuple) -> Any:
+        for place, (fits, value) in enumerate(zip(checkers, arguments, strict=True)):
+            if not fits(value):
+                raise TypeError(f"argument {place} of {function.__name__} does not fit: {value!r}")
+        return entry(arguments)
+
+    return checked
 
 
-@cache
-def _checker(hint: Any, precision: str) -> Callable[[Any], bool]:
+def _checker(hint: Any) -> Callable[[Any], bool]:
     if hint in _SCALARS:
         return lambda value: isinstance(value, _SCALARS[hint])
     if array := array_of(hint):
-        wanted = (np.dtype(array.dtype or precision), array.axes, True)
+        wanted = (np.dtype(array.dtype), array.axes, True)
         return lambda value: (value.dtype, value.ndim, value.flags.carray) == wanted
-    checkers = [_checker(member, precision) for member in members_of(hint)]
+    checkers = [_checker(member) for member in members_of(hint)]
     return lambda value: all(fits(each) for fits, each in zip(checkers, value, strict=True))

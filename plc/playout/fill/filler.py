@@ -8,10 +8,8 @@ import numpy as np
 
 from plc.playout.block import Block
 from plc.playout.stats import ReceiverStats
-from plc.stream.concealer import Concealer
-from plc.stream.settings import Settings
 from transports.codecs.codec import Codec
-from transports.packet import AudioFormat, Message
+from transports.packet import Message
 
 _FADE_TO_QUIET_S = 0.004
 # A peer's comfort noise is never played louder than this.
@@ -104,9 +102,3 @@ class Filler(ABC):
         block = Block(len(audio), None, self.codec, concealed, audio)
         self._last = block if concealed else self._last
         return block
-
-
-def new_concealer(form: AudioFormat, settings: Settings | None) -> Concealer:
-    concealer = Concealer(form.sample_rate, form.channels, settings=settings)
-    concealer.process(np.zeros((0, form.channels)))  # from here on, fills come in this type
-    return concealer

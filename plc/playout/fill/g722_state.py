@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from plc.stream.shaping.perceptron import layer
 from transports.codecs import g722_kernels as g722
 from transports.codecs.g722_kernels import ADAPTED, FILTER, LOW, QUICK_MEAN, R1, SLOW_MEAN, D
 from transports.kernels import inner, kernel
@@ -93,14 +94,10 @@ def _period(audio: np.ndarray) -> tuple[int, float]:
 @kernel
 def inferred(layers: Layers, before: Ints2, lost_codes: int, later: bytes) -> Ints2:
     """A state with the likeliest scales and predictors for `later`, and with no audio in it."""
-    values = evidence(before, lost_codes, later)
-    for depth, layer in enumerate(layers):
-        sums = layer[-1].copy()
-        for k in range(len(values)):
-            if depth == 0 or values[k] > 0:
-                for unit in range(len(sums)):
-                    sums[unit] += values[k] * layer[k, unit]
-        values = sums
+    x = evidence(before, lost_codes, later).reshape(1, -1)
+    for weights in layers[:2]:
+        x = layer(x, weights, x[:0], np.float32(0))
+    values = layer(x, layers[2], x[:0], np.float32(-np.inf))[0]
     state = np.zeros_like(before)
     for band in range(FILTER):
         for field in range(ADAPTED):

@@ -15,12 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from plc.playout.fill.ceiling import Ceiling, levels, turned_down
-from plc.playout.fill.filler import new_concealer
 from plc.playout.fill.g722 import G722Method
 from plc.playout.fill.history import History
 from plc.playout.fill.method import Hole, Method
 from plc.playout.fill.opus import OpusMethod
-from plc.stream.engine import FUTURE_S
+from plc.stream.engine import FUTURE_S, Engine
 from plc.stream.settings import Settings
 from transports.codecs import open_stateful
 from transports.codecs.codec import StatefulCodec
@@ -105,7 +104,7 @@ class _Listener:
 
     def __init__(self, form: AudioFormat, settings: Settings | None) -> None:
         self.format, self._method, self._settings = form, _METHODS[form.encoding], settings
-        self._decoder, self._engine = open_stateful(form), new_concealer(form, settings)
+        self._decoder, self._engine = open_stateful(form), Engine(*form[:2], settings)
         self._ceiling = Ceiling()
         self._recent = np.zeros((0, form.channels))
         self._ahead = self._recent  # what the engine has filled beyond the decoder's place
@@ -120,7 +119,7 @@ class _Listener:
         )
         self._keep(audio)
         self._ceiling.hear(audio)
-        self._engine.process(audio[len(self._ahead) :])
+        self._engine.receive(audio[len(self._ahead) :])
         self._ahead = self._ahead[len(audio) :]
         self._last_true, self._made_samples = self._decoder, 0
 
@@ -148,7 +147,7 @@ class _Listener:
         # A fill runs up to the future's unspoilt part, and with it as far as the encoder looks.
         beyond = method.spoilt_samples if len(future) else method.delay_samples
         samples = max(gap + beyond - len(self._ahead), 0)
-        fill = np.concatenate([self._ahead, self._engine.fill(samples, future, hurry=hurry)])
+        fill = np.concatenate([self._ahead, self._engine.conceal(samples, future, hurry=hurry)])
         self._ahead = fill
         audio = np.concatenate([fill, future, np.zeros_like(fill)])[: gap + method.delay_samples]
         following = like if later and not repeated else None
@@ -183,9 +182,9 @@ class _Listener:
         return None
 
     def _guess(self, samples: int, hurry: bool) -> np.ndarray:
-        guesser = new_concealer(self.format, self._settings)
-        guesser.process(self._recent)
-        return guesser.fill(samples, hurry=hurry)
+        guesser = Engine(*self.format[:2], self._settings)
+        guesser.receive(self._recent)
+        return guesser.conceal(samples, guesser.nothing, hurry=hurry)
 
     def _future(self, trial: StatefulCodec, later: Sequence[bytes], repeated: bool) -> np.ndarray:
         """The audio after the gap as well as it can be known, without its spoilt start."""

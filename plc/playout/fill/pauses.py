@@ -4,7 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from plc.model.vectors import dot
 from plc.playout.block import Block
+from transports.kernels import kernel
+from transports.kernels.types import Doubles2
 
 # Both sides of the hole must be this far under full scale, and under the stream's loudest audio.
 # Higher limits spare more fills, and start to catch soft speech.
@@ -34,8 +37,9 @@ class Pauses:
         return (rise * past[-samples:] + fall * after[:samples])[::-1]
 
 
-def _power(audio: np.ndarray) -> float:
-    return float(np.vdot(audio, audio)) / audio.size
+@kernel
+def _power(audio: Doubles2) -> float:
+    return dot(audio.reshape(-1), audio.reshape(-1)) / audio.size
 
 
 @lru_cache(maxsize=16)

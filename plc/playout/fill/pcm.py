@@ -8,12 +8,11 @@ from itertools import accumulate
 import numpy as np
 
 from plc.playout.block import Block, join
-from plc.playout.fill.filler import Filler, Later, new_concealer
+from plc.playout.fill.filler import Filler, Later
 from plc.playout.fill.history import History
 from plc.playout.fill.pauses import Pauses
 from plc.playout.stats import ReceiverStats
-from plc.stream.concealer import Concealer
-from plc.stream.engine import FUTURE_S
+from plc.stream.engine import FUTURE_S, Engine
 from plc.stream.settings import Settings
 from transports.codecs import open_codec
 from transports.codecs.codec import Codec
@@ -27,8 +26,6 @@ _PAST_S = 0.5
 _HURRIED_PAST_S = 0.06  # enough for the fallback, which repeats a pitch period
 # A filler that keeps up shows the engine this much at once, since each call has a fixed cost.
 _LESSON_S = 0.01
-# The engine may fade from a fill into this much of the audio after it.
-_FADE_IN_S = 0.01
 
 
 class PcmFiller(Filler):
@@ -44,7 +41,7 @@ class PcmFiller(Filler):
         self._settings, self._lazy = settings, lazy
         self._past_samples = round(_PAST_S * self._rate)
         self._unseen = History[Block](self._past_samples if lazy else math.inf)  # by the engine
-        self._fading_samples = 0
+        self._will_fade = False  # as the engine's, which may not exist yet
         self._pauses = Pauses(self._rate)
 
     def hear(self, message: Message) -> None:
@@ -57,13 +54,7 @@ class PcmFiller(Filler):
     def stand_ins(self, sizes: Sequence[int], later: Later, hurry: bool = False) -> list[bytes]:
         if hurry:
             self._unseen.cut_to(_HURRIED_PAST_S * self._rate)
-        samples, future = sum(sizes), self._future(later) if later else None
-        if future is None:
-            audio, self._last = self._fill(samples, None, 0, hurry), None
-        elif pause := self._fill_pause(samples, future[: later[0][1].samples]):
-            audio = pause.audio
-        else:
-            audio = self._fill(samples, future, later[0][0], hurry)
+        audio = self.fill(sum(sizes), later, hurry).audio
         stops = accumulate(sizes)
         return [
             self.codec.encode(audio[stop - size : stop])
@@ -73,7 +64,7 @@ class PcmFiller(Filler):
     def play(self, message: Message, skipped: int, hurry: bool) -> Block:
         block = self._block_of(message)
         if message.lost is False and not (skipped or message.silence):
-            return self._fade_in(block) if self._fading_samples else self._remember(block)
+            return self._fade_in(block)
         audio = audio_of(message, self.codec)[skipped:]
         if np.isnan(audio).any():
             return self._made(self._play_masked(audio, hurry), True)
@@ -81,12 +72,15 @@ class PcmFiller(Filler):
 
     def fill(self, samples: int, later: Later, hurry: bool = False) -> Block:
         if not later:
-            return self._made(self._fill(samples, None, 0, hurry), True)
+            return self._made(self._fill(samples, self._engine.nothing, 0, hurry), True)
         future, (offset, following) = self._future(later), later[0]
-        is_whole = not (offset or self._fading_samples)
-        if is_whole and (pause := self._fill_pause(samples, future[: following.samples])):
-            self.unsettled_samples += samples
-            return pause
+        if self._last and not (offset or self._will_fade) and self._rate <= MAX_SPEECH_RATE_HZ:
+            audio = self._pauses.fill(self._last, samples, future[: following.samples])
+            if audio is not None:
+                self.unsettled_samples += samples
+                return self._remember(
+                    Block(samples, self.codec.encode(audio), self.codec, True, audio)
+                )
         return self._made(self._fill(samples, future, offset, hurry), True)
 
     def quiet(self, samples: int, noise_dbov: float | None) -> Block:
@@ -97,11 +91,11 @@ class PcmFiller(Filler):
     def correct(self, message: Message, age_samples: int) -> None:
         if message.lost is False and age_samples <= _PAST_S * self._rate:
             audio = audio_of(message, self._codec_for(message))[:age_samples]
-            self._engine_at_present().correct(audio, age_samples=age_samples)
+            self._engine_at_present().correct(audio, age_samples)
 
     @cached_property
-    def _concealer(self) -> Concealer:
-        return new_concealer(self.codec.format, self._settings)
+    def _engine(self) -> Engine:
+        return Engine(self._rate, self._channels, self._settings)
 
     def _codec_for(self, message: Message) -> Codec:
         return self.codec if message.format == self.codec.format else open_codec(message.format)
@@ -113,41 +107,29 @@ class PcmFiller(Filler):
 
     def _remember(self, block: Block) -> Block:
         self._unseen.add(block, block.samples)
-        self._last, self._gap_is_counted = block, False
+        self._last, self._gap_is_counted, self._will_fade = block, False, False
         if not self._lazy and self._unseen.samples >= _LESSON_S * self._rate:
             self._engine_at_present()
         return block
 
-    def _engine_at_present(self) -> Concealer:
+    def _engine_at_present(self) -> Engine:
         if self._unseen.samples:
             audio = join(self._unseen.take()).audio
-            self._concealer.process(audio[-self._past_samples :] if self._lazy else audio)
-        return self._concealer
+            self._engine.receive(audio[-self._past_samples :] if self._lazy else audio)
+        return self._engine
 
     def _fade_in(self, block: Block) -> Block:
-        if not self._fading_samples:
+        if not self._will_fade:
             return self._remember(block)
-        self._fading_samples = max(self._fading_samples - block.samples, 0)
-        out = self._engine_at_present().process(block.audio)
-        self._last = block if (out == block.audio).all() else block.with_audio(out)
-        self._gap_is_counted = False
+        self._last = block.with_audio(self._engine_at_present().receive(block.audio))
+        self._will_fade, self._gap_is_counted = self._engine.will_fade, False
         return self._last
 
-    def _fill(
-        self, samples: int, future: np.ndarray | None, offset: int, hurry: bool
-    ) -> np.ndarray:
-        out = self._engine_at_present().fill(samples, future, future_offset=offset, hurry=hurry)
+    def _fill(self, samples: int, future: np.ndarray, offset: int, hurry: bool) -> np.ndarray:
+        out = self._engine_at_present().conceal(samples, future, offset, hurry)
         self.unsettled_samples += samples
-        self._fading_samples = round(_FADE_IN_S * self._rate)
+        self._will_fade = self._engine.will_fade
         return out
-
-    def _fill_pause(self, samples: int, after: np.ndarray) -> Block | None:
-        if self._last is None or self._rate > MAX_SPEECH_RATE_HZ:
-            return None
-        audio = self._pauses.fill(self._last, samples, after)
-        if audio is None:
-            return None
-        return self._remember(Block(samples, self.codec.encode(audio), self.codec, True, audio))
 
     def _future(self, later: Later) -> np.ndarray:
         """The audio of `later` from its start on, with NaN in its holes."""
@@ -167,22 +149,19 @@ class PcmFiller(Filler):
         if hurry:  # one cheap fill over all of its holes
             start, stop = int(lost.argmax()), len(lost) - int(lost[::-1].argmax())
             self._gap_is_counted &= not start
-            parts = [engine.process(audio[:start]), self._fill(stop - start, audio[stop:], 0, True)]
+            parts = [engine.receive(audio[:start]), self._fill(stop - start, audio[stop:], 0, True)]
             self.settle()
-            out = np.concatenate([*parts, engine.process(audio[stop:])])
+            out = np.concatenate([*parts, engine.receive(audio[stop:])])
         else:
-            events = engine.stats.concealment_events
-            out = engine.process(audio, lost)
+            gaps, out = engine.gaps, engine.process(audio, len(audio))
             self._stats.concealed_samples += int(lost.sum())
-            self._stats.concealment_events += engine.stats.concealment_events - events
+            self._stats.concealment_events += engine.gaps - gaps
             self._count_fills()
-        self._gap_is_counted = bool(lost[-1])
-        self._fading_samples = round(_FADE_IN_S * self._rate)
+        self._will_fade, self._gap_is_counted = engine.will_fade, bool(lost[-1])
         return out
 
     def _fills_so_far(self) -> tuple[int, int]:
-        engine = self._concealer.stats
-        return engine.model_fills, engine.fallback_fills
+        return self._engine.model_fills, self._engine.fallback_fills
 
 
 def audio_of(message: Message, codec: Codec) -> np.ndarray:

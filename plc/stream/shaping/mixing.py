@@ -6,6 +6,8 @@ import numpy as np
 
 from plc.model import fourier
 from plc.model.vectors import at, copy, f32
+from plc.stream.background import Background
+from plc.stream.context import GapContext, stretch
 from plc.stream.shaping.bands import BACK, Bands, add_powers, smooth
 from transports.kernels import inner
 from transports.kernels.types import Floats2
@@ -15,17 +17,16 @@ EDGE_S = 0.0015  # the change comes in over this long, to leave the posterior's 
 _PAUSE, _APERIODIC, _AHEAD = range(BACK, BACK + 3)  # the looks after those at the past
 
 
-class Sides(NamedTuple):
-    """The audio around a gap, as (channels, samples) at the context's level."""
+class Scene(NamedTuple):
+    """All that the shaping knows of a gap, apart from its estimates."""
 
-    past: Floats2
-    future: Floats2
+    context: GapContext
+    bands: Bands
     windows_ahead: Floats2
-    pause: Floats2  # one frame of the stream's background
-    pause_gain: float
+    background: Background
     period: int  # of the voice before the gap
-    position: int
-    gap: int  # 0 if its end is not in sight
+    voicing: tuple[float, float]
+    correlation: float  # by which the stream's steadiness is judged
 
 
 @inner
@@ -35,11 +36,12 @@ def _windowed(x: np.ndarray, window: np.ndarray, frame: np.ndarray) -> None:
 
 
 @inner
-def surveyed(sides: Sides, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
+def surveyed(scene: Scene, pause_gain: float) -> tuple[np.ndarray, np.ndarray]:
     """The powers (looks, bands) beside the gap, and the spectra (2, channels, 2, bins) of two
     noises: one like that audio, and one like the stream's pauses."""
-    past, future, size = sides.past, sides.future, len(bands.window)
-    looks, held = _AHEAD + len(sides.windows_ahead), sides.windows_ahead.shape[1]
+    past, future, bands = scene.context.past, scene.context.future, scene.bands
+    size, (ahead, held) = len(bands.window), scene.windows_ahead.shape
+    looks = _AHEAD + ahead
     powers = np.zeros((looks, len(bands.edges)), f32)
     noises = np.empty((2, len(past), 2, len(bands.upper)), f32)
     frames = np.zeros((looks, 2 * bands.tables.shape[1]), f32)
@@ -47,15 +49,15 @@ def surveyed(sides: Sides, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
         for look in range(BACK):
             seen = past[channel, -size - bands.look_ends[look] :]
             _windowed(seen, bands.look_windows[look], frames[look])
-        _windowed(sides.pause[channel], bands.look_windows[0], frames[_PAUSE])
-        _windowed(past[channel, -size - sides.period :], bands.look_windows[0], frames[_APERIODIC])
+        _windowed(scene.background.quietest[channel], bands.look_windows[0], frames[_PAUSE])
+        _windowed(past[channel, -size - scene.period :], bands.look_windows[0], frames[_APERIODIC])
         for t in range(size):
-            frames[_PAUSE, t] *= f32(sides.pause_gain)
+            frames[_PAUSE, t] *= f32(pause_gain)
             frames[_APERIODIC, t] -= frames[0, t]
-        for look in range(looks - _AHEAD):
+        for look in range(ahead):
             for t in range(held):
                 sample = future[channel, at(held - 1 - t)]
-                frames[_AHEAD + look, t] = sample * sides.windows_ahead[look, t]
+                frames[_AHEAD + look, t] = sample * scene.windows_ahead[look, t]
         spectra = fourier.forward(frames, bands.tables)
         for look in range(looks):
             add_powers(spectra[look], bands, powers[look])
@@ -73,35 +75,28 @@ def surveyed(sides: Sides, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
 
 @inner
 def analysed(
-    sides: Sides, bands: Bands, posterior: np.ndarray, guess: np.ndarray, start: int, count: int
+    scene: Scene, posterior: np.ndarray, guess: np.ndarray, start: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Spectra (channels * count * 2, 2, bins) of the posterior and of the step to the guess, and
     powers (count, 3, bands) of the posterior, the guess and that step, for `count` frames."""
-    channels, lead = len(posterior), len(bands.window) - bands.hop
-    reach = start + count * bands.hop
-    filled = sides.gap or reach
+    context, bands, channels = scene.context, scene.bands, len(posterior)
     frames = np.zeros((channels * count * 2, 2 * bands.tables.shape[1]), f32)
-    for channel in range(channels):
-        own, step = np.zeros(lead + reach, f32), np.zeros(lead + reach, f32)
-        copy(sides.past[channel, -lead:], own)
-        copy(sides.future[channel, : reach - filled], own[lead + filled :])
-        for t in range(filled):
-            own[at(lead + t)] = posterior[channel, t]
-            step[at(lead + t)] = guess[channel, t] - posterior[channel, t]
-        for n in range(count):
-            row, first = 2 * (channel * count + n), start + n * bands.hop
-            _windowed(own[first:], bands.window, frames[row + POSTERIOR])
-            _windowed(step[first:], bands.window, frames[row + TO_GUESS])
+    for which, fill in enumerate((posterior, guess)):
+        x = (context.past, fill, context.future)
+        audio = stretch(x, bands.hop - len(bands.window), start + count * bands.hop)
+        for row in range(channels * count):
+            first = start + row % count * bands.hop
+            _windowed(audio[row // count, first:], bands.window, frames[2 * row + which])
     spectra = fourier.forward(frames, bands.tables)
-    powers, guessed = np.zeros((count, 3, len(bands.edges)), f32), np.empty_like(spectra[0])
-    for row in range(0, len(spectra), 2):
+    powers = np.zeros((count, 3, len(bands.edges)), f32)
+    for row in range(channels * count):
+        own, other = spectra[2 * row + POSTERIOR], spectra[2 * row + TO_GUESS]
+        add_powers(own, bands, powers[row % count, 0])
+        add_powers(other, bands, powers[row % count, 1])
         for part in range(2):
             for f in range(len(bands.upper)):
-                guessed[part, f] = spectra[row, part, f] + spectra[row + TO_GUESS, part, f]
-        n = row // 2 % count
-        add_powers(spectra[row], bands, powers[n, 0])
-        add_powers(guessed, bands, powers[n, 1])
-        add_powers(spectra[row + TO_GUESS], bands, powers[n, 2])
+                other[part, f] -= own[part, f]
+        add_powers(other, bands, powers[row % count, 2])
     return spectra, powers
 
 
@@ -119,8 +114,7 @@ def _spread(amounts: np.ndarray, bands: Bands) -> np.ndarray:
 
 @inner
 def changes(
-    sides: Sides,
-    bands: Bands,
+    scene: Scene,
     spectra: np.ndarray,
     noises: np.ndarray,
     amounts: np.ndarray,
@@ -128,6 +122,7 @@ def changes(
     stop: int,
 ) -> np.ndarray:
     """What the amounts (frames, bands, parts) add to the posterior, as (channels, samples)."""
+    context, bands = scene.context, scene.bands
     count, channels, bins = len(amounts), noises.shape[1], len(bands.upper)
     mix = np.empty((channels * count, 2, bins), f32)
     for n in range(count):
@@ -142,7 +137,7 @@ def changes(
                     )
             for kind in range(2):
                 # One random phase for all channels, on their own spectra, keeps the stereo image.
-                seed = (sides.position + start + n * bands.hop + kind) % 1_000_003
+                seed = (context.position + start + n * bands.hop + kind) % 1_000_003
                 first = seed * seed * 7919 % (bands.phasors.shape[1] - bins)
                 cos, sin = bands.phasors[0, first:], bands.phasors[1, first:]
                 for f in range(bins):
@@ -157,7 +152,7 @@ def changes(
             target = change[n * bands.hop :]
             for t in range(size):
                 target[t] += frames[channel * count + n, t] * bands.window[t]
-        change, end = change[size - bands.hop :], f32(sides.gap or np.inf)
+        change, end = change[size - bands.hop :], f32(context.gap or np.inf)
         for t in range(stop - start):
             from_edge = f32(np.int32(start + t)) + f32(0.5)
             rise = min(min(from_edge, end - from_edge) / edge, f32(1))

@@ -5,6 +5,7 @@ Each reads every band alone, then all bands together, and then each frame of eac
 
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ LAYERS = (
 )
 
 Layers = tuple[Floats2, Floats2, Floats2, Floats2, Floats2, Floats2, Floats2]
-Weights = dict[str, tuple[np.ndarray, ...]]
+Weights = dict[str, Any]  # the `Layers` of each network
 
 
 def load(path: Path) -> Weights:
@@ -57,7 +58,7 @@ def shipped_weights() -> Weights:
 
 
 @inner
-def _layer(x: np.ndarray, weights: np.ndarray, added: np.ndarray, least: np.float32) -> np.ndarray:
+def layer(x: np.ndarray, weights: np.ndarray, added: np.ndarray, least: np.float32) -> np.ndarray:
     """max(x @ weights + bias + added, least). The rows of `added`, if it has any, repeat."""
     (cases, inputs), units = x.shape, weights.shape[1]
     out, active = np.empty((cases, units), f32), np.zeros(inputs + 4, np.uint64)
@@ -89,13 +90,13 @@ def _layer(x: np.ndarray, weights: np.ndarray, added: np.ndarray, least: np.floa
 def run(layers: Layers, of_bands: np.ndarray, of_frames: np.ndarray) -> np.ndarray:
     """(frames * bands, parts), for a sigmoid to bring between 0 and 1."""
     nothing, rectified, linear = of_bands[:0], np.float32(0), np.float32(-np.inf)
-    alone = _layer(of_bands, layers[0], nothing, rectified)
+    alone = layer(of_bands, layers[0], nothing, rectified)
     pooled = np.zeros((1, GROUPS * _WIDE), np.float32)
     for band in range(len(alone)):
         group = min(band // GROUP_BANDS, GROUPS - 1)
         members = GROUP_BANDS if group < GROUPS - 1 else len(alone) - group * GROUP_BANDS
         for i in range(_WIDE):
             pooled[0, group * _WIDE + i] += alone[band, i] / np.float32(members)
-    together = _layer(alone, layers[2], _layer(pooled, layers[1], nothing, linear), rectified)
-    frames = _layer(of_frames, layers[4], _layer(together, layers[3], nothing, linear), rectified)
-    return _layer(_layer(frames, layers[5], nothing, rectified), layers[6], nothing, linear)
+    together = layer(alone, layers[2], layer(pooled, layers[1], nothing, linear), rectified)
+    frames = layer(of_frames, layers[4], layer(together, layers[3], nothing, linear), rectified)
+    return layer(layer(frames, layers[5], nothing, rectified), layers[6], nothing, linear)

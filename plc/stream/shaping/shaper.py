@@ -5,19 +5,18 @@ about to end. For each short frame and broad band, a small fitted network reads 
 around the gap. It chooses a gain, a share of the first guess, and levels of two kinds of noise.
 """
 
-import math
-from typing import NamedTuple, cast
-
 import numpy as np
 
 from plc.model.vectors import at, exp, f32, total
+from plc.stream import background
 from plc.stream.context import GapContext
 from plc.stream.guess import Guess
 from plc.stream.history import History
 from plc.stream.shaping import mixing, perceptron
 from plc.stream.shaping.bands import Bands, bands_for, windows_ahead
 from plc.stream.shaping.features import Facts, features
-from plc.stream.shaping.mixing import BACKGROUND, NOISE, POSTERIOR, TO_GUESS, Sides
+from plc.stream.shaping.mixing import BACKGROUND, NOISE, POSTERIOR, TO_GUESS, Scene
+from plc.stream.shaping.perceptron import Layers, Weights
 from transports.kernels import inner, kernel
 from transports.kernels.types import Floats, Floats2, Floats3, Floats4
 
@@ -31,49 +30,19 @@ _LOW_BANDS = 4  # up to about 600 Hz
 _PACKET_S, _USUAL_PERIOD_S = 0.02, 0.007  # the units in which the networks are told lengths
 
 
-class Scene(NamedTuple):
-    """All that the shaping knows of a gap, apart from its estimates."""
-
-    sides: Sides
-    bands: Bands
-    facts: Facts
-    loudest: float  # the power of the stream's loudest recent frame
-    lost_s: float  # before the gap's start, if it is the rest of a longer one
-
-
 class Shaper:
     """The shaping of one gap."""
 
     def __init__(
-        self, context: GapContext, history: History, guess: Guess, weights: perceptron.Weights
+        self, context: GapContext, history: History, guess: Guess, weights: Weights
     ) -> None:
         self.name = perceptron.TWO_SIDED if context.gap else perceptron.ONE_SIDED
-        self._layers, bands = cast(perceptron.Layers, weights[self.name]), bands_for(context.rate)
-        frame, ahead, packet = len(bands.window), context.future.shape[1], _PACKET_S * context.rate
+        self._layers, bands = weights[self.name], bands_for(context.rate)
+        windows = windows_ahead(len(bands.window), min(context.future.shape[1], len(bands.window)))
         period = round(guess.period or _USUAL_PERIOD_S * context.rate)
-        windows = windows_ahead(frame, min(ahead, frame))
-        pause, gain, loudest = history.background.at_scale(context.scale)
-        sides = Sides(
-            context.past,
-            context.future,
-            windows,
-            pause,
-            gain,
-            period,
-            context.position,
-            context.gap,
+        self.scene = Scene(
+            context, bands, windows, history.background, period, guess.voicing, history.correlation
         )
-        facts = (
-            2 * history.steadiness.value,
-            context.lost_share,
-            *guess.voicing,
-            math.log(period / (_USUAL_PERIOD_S * context.rate)),
-            math.log((context.gap or packet) / packet),
-            min(ahead / packet, 1.0),
-            math.log1p(min(context.lost_before / packet, 10)),
-        )
-        loudest *= bands.tables.shape[1] * bands.hop  # as the bands measure it
-        self.scene = Scene(sides, bands, facts, loudest, context.lost_before / context.rate)
 
     def reach(self, stop: int) -> int:
         """How much of an estimate is read to shape it up to `stop`."""
@@ -92,6 +61,21 @@ def _first_centre_s(bands: Bands, start: int) -> float:
     return (start + bands.hop - len(bands.window) / 2) / bands.rate
 
 
+@inner
+def _facts(scene: Scene) -> Facts:
+    context, packet = scene.context, _PACKET_S * scene.context.rate
+    return (
+        2 * scene.correlation,
+        context.lost_share,
+        scene.voicing[0],
+        scene.voicing[1],
+        np.log(scene.period / (_USUAL_PERIOD_S * context.rate)),
+        np.log(context.gap / packet) if context.gap else 0.0,
+        min(context.future.shape[1] / packet, 1.0),
+        np.log1p(min(context.lost_before / packet, 10)),
+    )
+
+
 @kernel
 def canvas(
     scene: Scene, posterior: Floats2, guess: Floats2, start: int, stop: int
@@ -101,32 +85,29 @@ def canvas(
     Returns the frames' spectra, the noises' spectra, how far the choices apply to each frame,
     from 0 to 1, and the features of the bands and of the frames.
     """
-    sides, bands = scene.sides, scene.bands
+    context, bands = scene.context, scene.bands
     frames = (stop - start + len(bands.window) - 1) // bands.hop
-    around, noises = mixing.surveyed(sides, bands)
-    spectra, within = mixing.analysed(sides, bands, posterior, guess, start, frames)
+    pause_gain, loudest = background.at_scale(scene.background, context.scale)
+    loudest *= bands.tables.shape[1] * bands.hop  # as the bands measure it
+    around, noises = mixing.surveyed(scene, pause_gain)
+    spectra, within = mixing.analysed(scene, posterior, guess, start, frames)
     doubt = np.empty(frames, f32)
     for n in range(frames):
         apart = total(within[n, 2])
         doubt[n] = apart / (apart + _AGREEMENT * total(within[n, 0]) + 1e-30)
-    times_s = _first_centre_s(bands, start), bands.hop / bands.rate, sides.gap / bands.rate
-    of_bands, of_frames = features(within, around, scene.loudest, times_s, scene.facts)
+    times_s = _first_centre_s(bands, start), bands.hop / bands.rate, context.gap / bands.rate
+    of_bands, of_frames = features(within, around, loudest, times_s, _facts(scene))
     return spectra, noises, doubt, of_bands, of_frames
 
 
 @kernel
 def _shape(
-    scene: Scene,
-    layers: perceptron.Layers,
-    posterior: Floats2,
-    guess: Floats2,
-    start: int,
-    fill: Floats2,
+    scene: Scene, layers: Layers, posterior: Floats2, guess: Floats2, start: int, fill: Floats2
 ) -> None:
     stop = start + fill.shape[1]
     spectra, noises, doubt, of_bands, of_frames = canvas(scene, posterior, guess, start, stop)
     amounts = _amounts(scene, perceptron.run(layers, of_bands, of_frames), doubt, start)
-    changes = mixing.changes(scene.sides, scene.bands, spectra, noises, amounts, start, stop)
+    changes = mixing.changes(scene, spectra, noises, amounts, start, stop)
     for channel in range(len(fill)):
         for t in range(stop - start):
             fill[channel, t] = posterior[channel, at(start + t)] + changes[channel, t]
@@ -135,14 +116,15 @@ def _shape(
 @inner
 def _amounts(scene: Scene, outputs: np.ndarray, doubt: np.ndarray, start: int) -> np.ndarray:
     """How much of each part to add to the posterior, as (frames, bands, parts)."""
-    bands, gap = scene.bands, scene.sides.gap
+    bands, gap = scene.bands, scene.context.gap
+    lost_s = scene.context.lost_before / bands.rate
     chosen = outputs.reshape(-1)
     for i in range(len(chosen)):
         chosen[i] = f32(1) / (f32(1) + exp(-chosen[i]))
     amounts = chosen.reshape(len(doubt), len(bands.edges), outputs.shape[1])
     for n in range(len(doubt)):
         centre_s = _first_centre_s(bands, start + n * bands.hop)
-        away_s = min(centre_s + scene.lost_s, gap / bands.rate - centre_s if gap else np.inf)
+        away_s = min(centre_s + lost_s, gap / bands.rate - centre_s if gap else np.inf)
         low = np.exp(-max(away_s - _LOW_HOLD_S, 0.0) / _LOW_LIFE_S)
         high = np.exp(-max(away_s - _HIGH_HOLD_S, 0.0) / _HIGH_LIFE_S)
         for band in range(len(bands.edges)):
