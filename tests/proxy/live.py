@@ -74,6 +74,8 @@ def start_plc(folder, *words, upstream=False, port=PLC_PORT):
     if upstream:
         command += ["--upstream", f"udp://:{RTPENGINE_PORT}", "--state", folder / "state"]
     process = Process(folder / f"plc-{time.monotonic_ns()}.log", command)
+    with suppress(OSError):  # calls wait for a restart, which must not queue behind other tests
+        os.setpriority(os.PRIO_PROCESS, process.child.pid, -15)
     process.started = process.ready()
     return favour(process)
 
