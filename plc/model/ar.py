@@ -163,20 +163,25 @@ def synthesise(a: Doubles, past: Doubles, y: Doubles) -> None:
     for k in range(len(a) - 1):
         taps[k] = -a[k + 1]
     copy_reversed(past[len(past) - held :], recent)
-    add_correlation(taps, recent, y)
+    out = np.zeros(whole_lanes(len(y)), y.dtype)
+    copy(y, out)
+    add_correlation(taps, recent, out)
     negligible = np.sqrt(np.finfo(y.dtype).tiny)  # a decay into subnormal numbers would be slow
-    for start in range(0, len(y), LANES):
-        for t in range(min(LANES, len(y) - start)):
-            x = y[at(start + t)]
-            for k in range(t):
-                x += taps[at(t - 1 - k)] * y[at(start + k)]
-            y[at(start + t)] = x if abs(x) > negligible else zero
+    for start in range(0, len(out), LANES):
         stop = start + LANES
-        if stop < len(y):
-            c = y[stop - 1], y[stop - 2], y[stop - 3], y[stop - 4]
-            d = y[stop - 5], y[stop - 6], y[stop - 7], y[stop - 8]
-            for t in range(min(len(y) - stop, len(taps) - 7)):
-                y[at(stop + t)] += four_taps(c, taps, t) + four_taps(d, taps, t + 4)
+        for t in range(LANES):
+            x = out[at(start + t)]
+            for k in range(t):
+                x += taps[at(t - 1 - k)] * out[at(start + k)]
+            out[at(start + t)] = x
+        for t in range(LANES):
+            x = out[at(start + t)]
+            out[at(start + t)] = x if abs(x) > negligible else zero
+        c = out[at(stop - 1)], out[at(stop - 2)], out[at(stop - 3)], out[at(stop - 4)]
+        d = out[at(stop - 5)], out[at(stop - 6)], out[at(stop - 7)], out[at(stop - 8)]
+        for t in range(min(len(out) - stop, len(taps) - 7)):
+            out[at(stop + t)] += four_taps(c, taps, t) + four_taps(d, taps, t + 4)
+    copy(out[: len(y)], y)
 
 
 @kernel

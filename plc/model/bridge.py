@@ -80,10 +80,10 @@ def bridge(
 @kernel
 def impulse_response(a: Floats, samples: int) -> Floats:
     """The first `samples` of psi = 1 / A(z)."""
-    psi = np.zeros(whole_lanes(samples), f32)
+    psi = np.zeros(samples, f32)
     psi[0] = 1
     ar.synthesise(a, psi[:0], psi)
-    return psi[:samples]
+    return psi
 
 
 @kernel

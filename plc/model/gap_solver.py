@@ -5,22 +5,10 @@ indices and z the frame, zero at m, the posterior has the mean -inv(Q[m, m]) (Q 
 covariance inv(Q[m, m]). A run's block of Q is Toeplitz, so the cost follows the gap, not the frame.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 from scipy import fft
 
-from plc.model.toeplitz_inverse import ToeplitzInverses, lag_spectrum
-
-_BATCH_RATIO = 4  # runs share a padded batch up to this ratio of lengths: padding against calls
-
-
-class _Batch(NamedTuple):
-    frames: np.ndarray  # (runs,) ascending
-    sizes: np.ndarray  # (runs,)
-    inside: np.ndarray  # (runs, longest) flags
-    places: np.ndarray  # of the flagged samples in the flattened frames
+from plc.model.toeplitz_inverse import ToeplitzInverse, lag_spectrum
 
 
 class Runs:
@@ -36,18 +24,10 @@ class Runs:
         stops = stops[first + (np.arange(len(frames)) - first + missing[frames, -1]) % counts]
         sizes = (stops - starts) % length
         self.several = bool(counts.max() > 1)
-        self.batches = []
-        classes = (np.log(sizes.max() / sizes) / np.log(_BATCH_RATIO)).astype(int)
-        for these in classes == np.unique(classes)[:, None]:
-            offsets = np.arange(sizes[these].max())
-            inside = offsets < sizes[these, None]
-            places = frames[these, None] * length + (starts[these, None] + offsets) % length
-            self.batches.append(_Batch(frames[these], sizes[these], inside, places[inside]))
-
-    @staticmethod
-    def count(missing: np.ndarray) -> np.ndarray:
-        """The number of runs in each frame; none in a wholly missing one."""
-        return np.count_nonzero(missing & ~np.roll(missing, 1, axis=1), axis=1)
+        self.places = [
+            (frame, np.arange(start, start + size) % length)
+            for frame, start, size in zip(frames, starts, sizes, strict=True)
+        ]
 
 
 class GapSolver:
@@ -57,10 +37,7 @@ class GapSolver:
     def __init__(self, runs: Runs, V: np.ndarray) -> None:
         self._precision, self._shape = 1.0 / V, (len(V), runs.length)
         columns = fft.irfft(self._precision, runs.length)
-        self._blocks = [
-            (batch, ToeplitzInverses(columns[batch.frames, : batch.sizes.max()], batch.sizes))
-            for batch in runs.batches
-        ]
+        self._blocks = [(n, at, ToeplitzInverse(columns[n, : len(at)])) for n, at in runs.places]
 
     def step(self, frames: np.ndarray) -> np.ndarray:
         """`frames` with each run moved to its mean given all other samples."""
@@ -87,36 +64,16 @@ class GapSolver:
     def spectral_variance(self) -> np.ndarray:
         """diag(Sigma), (frames, bins)."""
         sums = np.zeros(self._shape)
-        for batch, inverses in self._blocks:
-            frames, first = np.unique(batch.frames, return_index=True)
-            sums[frames, : batch.sizes.max()] += np.add.reduceat(inverses.diagonal_sums(), first)
+        for n, at, inverse in self._blocks:
+            sums[n, : len(at)] += inverse.diagonal_sums()
         return np.maximum(lag_spectrum(sums, self._shape[1]), 0.0)
-
-    def sample_variance(self) -> np.ndarray:
-        return np.maximum(self._scatter(lambda _, inverses: inverses.diagonal()), 0.0)
-
-    def log_determinants(self) -> np.ndarray:
-        """log det Q[m, m], (frames,)."""
-        total = np.zeros(self._shape[0])
-        for batch, inverses in self._blocks:
-            np.add.at(total, batch.frames, inverses.log_determinants())
-        return total
 
     def _whiten(self, frames: np.ndarray) -> np.ndarray:
         """Q x."""
         return fft.irfft(fft.rfft(frames) * self._precision, self._shape[1])
 
     def _solve_blocks(self, frames: np.ndarray) -> np.ndarray:
-        def solve(batch: _Batch, inverses: ToeplitzInverses) -> np.ndarray:
-            vectors = np.zeros(batch.inside.shape)
-            vectors[batch.inside] = frames.ravel()[batch.places]
-            return inverses.solve(vectors)
-
-        return self._scatter(solve)
-
-    def _scatter(self, values: Callable[[_Batch, ToeplitzInverses], np.ndarray]) -> np.ndarray:
-        """Frames that hold each batch's values at its runs, and zero elsewhere."""
-        frames = np.zeros(self._shape)
-        for batch, inverses in self._blocks:
-            frames.ravel()[batch.places] = values(batch, inverses)[batch.inside]
-        return frames
+        solved = np.zeros(self._shape)
+        for n, at, inverse in self._blocks:
+            solved[n, at] = inverse.solve(frames[n, at])
+        return solved

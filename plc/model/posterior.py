@@ -8,9 +8,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from plc.model.dense_solver import FramePrior, solve_frame
+from plc.model.dense_solver import FramePrior, FromMissing, FromObserved, has_one_gap
 from plc.model.frames import power
-from plc.model.gap_solver import GapSolver, Runs
 from plc.model.nmf import half_spectrum_weights
 
 
@@ -39,13 +38,12 @@ class Wiener:
     """Finds the fastest exact form for each frame's mask once, for all iterations."""
 
     def __init__(self, missing: np.ndarray, fft_size: int) -> None:
-        self._missing, self._fft_size = missing, fft_size
-        self._length = missing.shape[1]
-        one_gap = (Runs.count(missing) == 1) & (fft_size == self._length)
-        self._one_gap, self._others = np.flatnonzero(one_gap), np.flatnonzero(~one_gap)
-        self._runs = Runs(missing[one_gap]) if one_gap.any() else None
-        counts = np.count_nonzero(missing[self._others], axis=1)
-        self.largest_factor = int(np.minimum(counts, self._length - counts).max(initial=0))
+        self._missing, self._fft_size, self._length = missing, fft_size, missing.shape[1]
+        counts, one_gap = np.count_nonzero(missing, axis=1), has_one_gap(missing, fft_size)
+        self._from_missing = one_gap | (2 * counts <= self._length)
+        self.largest_factor = int(
+            np.minimum(counts, self._length - counts)[~one_gap].max(initial=0)
+        )
 
     def posterior(
         self,
@@ -63,34 +61,15 @@ class Wiener:
             np.empty(len(V)) if cost else None,
             np.zeros(frames.shape) if variance else None,
         )
-        if self._runs is not None:
-            self._solve_gaps(self._runs, frames, V, rule, result)
-        for n in self._others.tolist():
-            self._solve_densely(n, frames[n], V[n], rule, result)
+        for n in range(len(V)):
+            self._solve(n, frames[n], V[n], rule, result)
         return result
 
-    def _solve_gaps(
-        self, runs: Runs, frames: np.ndarray, V: np.ndarray, rule: Rule, result: Posterior
-    ) -> None:
-        these = self._one_gap
-        solver = GapSolver(runs, V[these])
-        result.mean[these] = mean = solver.step(frames[these])
-        P = power(mean, self._length)
-        result.P[these] = P if rule is Rule.AM else P + solver.spectral_variance()
-        if result.cost is not None:
-            result.cost[these] = complete_cost(P, V[these], self._length)
-            if rule is not Rule.AM:
-                unseen = np.count_nonzero(self._missing[these], axis=1)
-                result.cost[these] += solver.log_determinants() - unseen * np.log(np.pi)
-        if result.variance is not None:
-            result.variance[these] = solver.sample_variance()
-
-    def _solve_densely(
+    def _solve(
         self, n: int, frame: np.ndarray, v: np.ndarray, rule: Rule, result: Posterior
     ) -> None:
-        missing = self._missing[n]
-        prior = FramePrior(v, self._length, self._fft_size)
-        solved = solve_frame(prior, frame, missing)
+        missing, prior = self._missing[n], FramePrior(v, self._length, self._fft_size)
+        solved = (FromMissing if self._from_missing[n] else FromObserved)(prior, frame, missing)
         result.mean[n] = solved.mean
         if rule is Rule.EM_TF:
             spread = np.maximum(solved.coefficient_variance(), 0.0)

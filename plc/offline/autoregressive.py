@@ -8,7 +8,7 @@ from scipy import fft, linalg
 from plc.errors import InputError
 from plc.model.ar import burg, extrapolate
 from plc.model.frames import Framing, runs, squared
-from plc.model.toeplitz_inverse import ToeplitzInverses
+from plc.model.toeplitz_inverse import ToeplitzInverse
 from plc.offline.options import Options
 
 _MAX_GAPWISE_SAMPLES = 16_384  # Janssen's solve grows with the square of the gap
@@ -70,7 +70,7 @@ def _solve_group(
 ) -> np.ndarray:
     count = len(places)
     if places[-1] - places[0] + 1 == count:
-        return ToeplitzInverses(lags[None], np.array([count])).solve(target[None])[0]
+        return ToeplitzInverse(lags[:count]).solve(target)
     width = int((np.searchsorted(places, places + order, "right") - np.arange(count)).max())
     bands = np.zeros((width, count))
     for k in range(width):

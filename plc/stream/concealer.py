@@ -70,6 +70,7 @@ class Concealer:
         """Forget the stream, as if newly made."""
         self._engine = Engine(self._rate, self._channels, self._settings)
         self._waiting = self._engine.nothing  # the look-ahead; NaN stands for lost
+        self._clear = 0  # how many of the newest samples are sure to have been received
         self._dtype: np.dtype = np.dtype(np.float32)
         self._ndim = 1 if self._channels == 1 else 2
 
@@ -87,6 +88,10 @@ class Concealer:
         if whole and not self._latency:
             out = self._engine.receive(audio)
             return block.copy() if out is audio else self._as_given(out, len(block))
+        self._clear = self._clear + len(audio) if whole else 0
+        if len(audio) == self._latency and self._clear >= 2 * len(audio) > 0:
+            audio, self._waiting = self._waiting, audio  # the usual case, in half the time
+            return arrays.from_float(self._engine.receive(audio), block.dtype, block.ndim)
         audio = np.concatenate([self._waiting, audio])
         count = max(0, len(audio) - self._latency)
         self._waiting = audio[count:]
@@ -94,7 +99,7 @@ class Concealer:
 
     def flush(self) -> np.ndarray:
         """Return the last `latency_samples` samples, which the look-ahead still holds."""
-        audio, self._waiting = self._waiting, self._engine.nothing
+        audio, self._waiting, self._clear = self._waiting, self._engine.nothing, 0
         return self._as_given(self._engine.process(audio, len(audio)), self._latency)
 
     def fill(

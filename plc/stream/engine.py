@@ -244,15 +244,11 @@ def _fade_out(leaving: Doubles2, done: int, audio: Doubles2) -> None:
 @kernel
 def first_received(later: Doubles2, within: int, most: int) -> tuple[int, int]:
     """Where the first unbroken audio in `later` starts, if `within` reach, and its length."""
-    start = count = 0
-    while start < within and count < most and start + count < len(later):
-        received = True
-        for channel in range(later.shape[1]):
-            received &= np.isfinite(later[at(start + count), channel])
-        if received:
-            count += 1
-        elif count:
-            break
-        else:
-            start += 1
-    return start, count
+    values, channels = later.reshape(-1), later.shape[1]
+    for start in range(min(within, len(later))):
+        stop, end = start * channels, min(start + most, len(later)) * channels
+        while stop < end and np.isfinite(values[at(stop)]):
+            stop += 1
+        if stop >= (start + 1) * channels:
+            return start, stop // channels - start
+    return min(within, len(later)), 0

@@ -49,7 +49,7 @@ class Guess:
 
     def up_to(self, samples: int) -> np.ndarray:
         """At least so many samples, or the whole gap if it has a future."""
-        if self._periods is None or not self._method.mixes_guesses:
+        if self._periods is None or self._context.future.shape[1] >= self._method.ample_future:
             return self.unmixed(samples)
         count = self._context.gap or samples
         by_burg = self.by_burg.up_to(count)[:, :count]

@@ -52,7 +52,7 @@ class Method(NamedTuple):
     chunk: int
     iterations: tuple[Iteration, ...] = ()
     pitch_s: float = 0.0
-    mixes_guesses: bool = True
+    ample_future: int = 0
     is_short: bool = False
     shaped: bool = False
     mixes_in_periods: bool = False  # into the fill, in the shaping's place
@@ -112,7 +112,7 @@ class Profile:
             chunk=self._chunk,
             iterations=(*[early] * (count - 1), last) if count else (),
             pitch_s=timing.pitch_ms / 1000 if settings.first_guess else 0.0,
-            mixes_guesses=timing.mixes_guesses or not bridged,
+            ample_future=self._samples(timing.ample_future_ms),
             shaped=settings.blend and timing.shaped,
             mixes_in_periods=settings.blend and not timing.shaped and timing.pitch_ms > 0,
             draws=draws,

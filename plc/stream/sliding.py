@@ -70,7 +70,8 @@ class SlidingModel:
         P, W, H = (np.zeros(shape, f32) for shape in shapes)
         self._factors = Factors(P, W, H, np.zeros(FRAMES), np.zeros(FRAMES, np.int64))
         self._learnt = self._fitted = 0  # frames in all, and at the last update of W and H
-        self._dictionary: Dictionary | None = None
+        remembered = profile.memory // profile.hop
+        self._dictionary = Dictionary(COMPONENTS, remembered, pools) if remembered else None
 
     def __copy__(self) -> "SlidingModel":
         twin = SlidingModel(self.profile, self.ring)
@@ -83,10 +84,9 @@ class SlidingModel:
         profile, ring, factors, before = self.profile, self.ring, self._factors, self._learnt
         stops = (first_stop, ring.end + 1, profile.hop)
         self._learnt = _learn(ring.audio, ring.lost, stops, self._analysis, factors, before)
-        for frame in range(before, self._learnt) if profile.memory else ():
-            size = (COMPONENTS, profile.memory // profile.hop, factors.P.shape[1])
-            self._dictionary = self._dictionary or Dictionary(*size)
-            self._dictionary.add(factors.P[frame % FRAMES], factors.stops[frame % FRAMES])
+        if self._dictionary:
+            for frame in range(before, self._learnt):
+                self._dictionary.add(factors.P[frame % FRAMES], factors.stops[frame % FRAMES])
 
     def update(self) -> None:
         """One multiplicative update of W and H, if there are new frames."""
@@ -114,7 +114,7 @@ class SlidingModel:
 
     def remember(self, P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`recall` with the long dictionary; and where the frames most like this one ended."""
-        if not (self._dictionary and self.profile.settings.nmf):
+        if not (self._dictionary and self._learnt and self.profile.settings.nmf):
             return P, _NO_FRAMES
         p, _ = _pooled(P[0], self._analysis)
         recalled, alike = self._dictionary.recall(p, self._factors.W, self._analysis.weights)

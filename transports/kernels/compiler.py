@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, get_origin
+from typing import Annotated, Any, get_args, get_origin
 
 import numba
 import numpy as np
@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import overload
 
 from transports.kernels import built
-from transports.kernels.types import array_of, members_of, parameters
+from transports.kernels.types import members_of, parameters
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning, as guards rely on it.
 _OPTIONS: Any = {
@@ -58,8 +58,9 @@ def inner(name: Callable[..., Any], function: Callable[..., Any]) -> None:
 def numba_type(hint: Any) -> Any:
     if hint in _SCALARS:
         return _SCALARS[hint]
-    if array := array_of(hint):
-        return types.Array(numba.from_dtype(np.dtype(array.dtype)), array.axes, "C")
+    if get_origin(hint) is Annotated:
+        _, dtype, axes = get_args(hint)
+        return types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C")
     members = [numba_type(member) for member in members_of(hint)]
     return types.BaseTuple.from_types(members, None if get_origin(hint) is tuple else hint)
 

@@ -4,27 +4,21 @@ Beside arrays, a kernel takes int, float, bool, bytes, and tuples or named tuple
 """
 
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple, get_args, get_origin
+from typing import Annotated, Any, get_args, get_origin
 
 import numpy as np
 
-
-class Array(NamedTuple):
-    dtype: str
-    axes: int
-
-
-Floats = Annotated[np.ndarray, Array("f4", 1)]
-Floats2 = Annotated[np.ndarray, Array("f4", 2)]
-Floats3 = Annotated[np.ndarray, Array("f4", 3)]
-Floats4 = Annotated[np.ndarray, Array("f4", 4)]
-Doubles = Annotated[np.ndarray, Array("f8", 1)]
-Doubles2 = Annotated[np.ndarray, Array("f8", 2)]
-Doubles3 = Annotated[np.ndarray, Array("f8", 3)]
-Ints = Annotated[np.ndarray, Array("i8", 1)]
-Ints2 = Annotated[np.ndarray, Array("i8", 2)]
-Flags = Annotated[np.ndarray, Array("?", 1)]
-Octets = Annotated[np.ndarray, Array("u1", 1)]
+Floats = Annotated[np.ndarray, "f4", 1]
+Floats2 = Annotated[np.ndarray, "f4", 2]
+Floats3 = Annotated[np.ndarray, "f4", 3]
+Floats4 = Annotated[np.ndarray, "f4", 4]
+Doubles = Annotated[np.ndarray, "f8", 1]
+Doubles2 = Annotated[np.ndarray, "f8", 2]
+Doubles3 = Annotated[np.ndarray, "f8", 3]
+Ints = Annotated[np.ndarray, "i8", 1]
+Ints2 = Annotated[np.ndarray, "i8", 2]
+Flags = Annotated[np.ndarray, "?", 1]
+Octets = Annotated[np.ndarray, "u1", 1]
 
 _SCALARS: dict[type, Any] = {
     int: int | np.integer,
@@ -36,10 +30,6 @@ _SCALARS: dict[type, Any] = {
 
 def parameters(function: Callable[..., Any]) -> list[Any]:
     return [hint for name, hint in function.__annotations__.items() if name != "return"]
-
-
-def array_of(hint: Any) -> Array | None:
-    return hint.__metadata__[0] if get_origin(hint) is Annotated else None
 
 
 def members_of(hint: Any) -> list[Any]:
@@ -63,8 +53,9 @@ def checking(function: Callable[..., Any], entry: Callable[[tuple], Any]) -> Cal
 def _checker(hint: Any) -> Callable[[Any], bool]:
     if hint in _SCALARS:
         return lambda value: isinstance(value, _SCALARS[hint])
-    if array := array_of(hint):
-        wanted = (np.dtype(array.dtype), array.axes, True)
+    if get_origin(hint) is Annotated:
+        _, dtype, axes = get_args(hint)
+        wanted = (np.dtype(dtype), axes, True)
         return lambda value: (value.dtype, value.ndim, value.flags.carray) == wanted
     checkers = [_checker(member) for member in members_of(hint)]
     return lambda value: all(fits(each) for fits, each in zip(checkers, value, strict=True))
