@@ -17,6 +17,7 @@ from plc.training.damage import CODECS, damage, faded_edits, gated_drums, place_
 
 _TAKE_S = 30
 _SPLICED_FROM, _COARSE_FROM = 0.74, 0.814  # the shares of the takes that come before these kinds
+_EDITED_SHARE = 0.3  # of the takes; fewer leave more fades taken for dropouts
 _EXACT = ("zeros", "dither", "hold")
 _KINDS = (*_EXACT, "resampled", "filtered", *CODECS, *CODECS)
 _HIDDEN, _BATCH = (64, 32), 1024
@@ -79,7 +80,7 @@ def _examples(
         clean = (_tones if source == "tones" else gated_drums)(_TAKE_S * rate, rate, rng)
     clean *= 10 ** rng.uniform(-1, -0.1) / np.abs(clean).max()
     gaps = place_gaps(len(clean), rate, rng, (1, 250), 0.55)
-    if source == "drums" or rng.random() < 0.15:
+    if source == "drums" or rng.random() < _EDITED_SHARE:
         clean, gaps = clean if source == "drums" else faded_edits(clean, rate, rng), gaps[:0]
     kind = rng.choice(_KINDS)
     if done >= _COARSE_FROM:

@@ -17,7 +17,7 @@ _WINDOW_S = 16.0  # longer repeats less of the overlap, and takes more memory
 _MARGIN_S = 0.5  # the sound around a dropout that the evidence looks at
 _COMPANY = 3.0  # each sure find adds this multiple to the prior odds of others of its kind
 # Log-odds. Lower ones find more dropouts under a codec, and take more natural dips for dropouts.
-_SURE = 3.0
+_SURE = 2.5
 _SECONDED = -2.0  # enough where another channel surely drops out at the same time
 # Where one channel surely has a dip, so does one that is less rough than this, whatever its level.
 _SMOOTH, _COVERED = 0.3, 0.5  # unless its own finds cover this share already
