@@ -61,8 +61,7 @@ def to_float(audio: np.ndarray) -> np.ndarray:
 
 def from_float(audio: np.ndarray, dtype: np.dtype, ndim: int) -> np.ndarray:
     """The inverse of `to_float`, as a new array."""
-    if dtype == np.int16:
-        audio = np.minimum(
-            np.maximum(np.rint(audio * _INT16_SCALE), -_INT16_SCALE), _INT16_SCALE - 1
-        )
+    if dtype.kind == "i":
+        whole = np.rint(audio * _INT16_SCALE)
+        audio = np.minimum(np.maximum(whole, -_INT16_SCALE), _INT16_SCALE - 1)
     return (audio[:, 0] if ndim == 1 else audio).astype(dtype)

@@ -173,7 +173,7 @@ def _with_nan_where_lost(block: np.ndarray, lost: bool | np.ndarray) -> tuple[np
     """The block as float64 (samples, channels), and whether it is sure to have no loss."""
     if lost is False or lost is np.False_:
         audio = arrays.to_float(block)
-        if block.dtype.kind == "i" or first_received(audio, 1, len(audio)) == (0, len(audio)):
+        if block.dtype.kind == "i" or first_received(audio, 1, len(audio))[1] == len(audio):
             return audio, True
         lost = True
     audio = np.full((len(block), block.shape[1] if block.ndim == 2 else 1), np.nan)

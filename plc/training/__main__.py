@@ -39,18 +39,14 @@ def collect(
     return found
 
 
-def train(speech: list[Path], music: list[Path], count: int, steps: int) -> perceptron.Weights:
-    """Both networks, from scratch: the weights in the package play no part."""
+def train(speech: list[Path], music: list[Path], count: int, steps: int) -> dict[str, np.ndarray]:
+    """Both networks, from scratch, as `perceptron.load` takes them."""
     weights = {name: fitting.untrained() for name in perceptron.NAMES}
     for share in _ROUNDS:
         for name in perceptron.NAMES:
             found = collect(speech, music, max(2, round(share * count)), name, weights)
             print(f"{name}: {sum(map(len, found.values()))} gaps", flush=True)
             weights[name] = fitting.fit(found, weights[name], max(1, round(share * steps)))
-    return weights
-
-
-def as_stored(weights: perceptron.Weights) -> dict[str, np.ndarray]:
     stored = {
         f"{name}.{depth}": layer.astype(np.float16)
         for name, layers in weights.items()
@@ -69,10 +65,11 @@ def main(words: list[str] | None = None) -> None:
     parser.add_argument("--streams", type=int, default=2000, help="excerpts, for each network")
     parser.add_argument("--steps", type=int, default=6000, help="of gradient descent, for each")
     parser.add_argument("--out", type=Path, default=perceptron.SHIPPED)
+    parser.set_defaults(train=train)
     if parser.parse_args(words).detector:
-        parser.set_defaults(streams=700, steps=60_000, out=evidence.WEIGHTS)
+        parser.set_defaults(train=detector.train, streams=700, steps=60_000, out=evidence.WEIGHTS)
     elif parser.parse_args(words).g722:
-        parser.set_defaults(streams=4000, steps=50_000, out=g722_state.WEIGHTS)
+        parser.set_defaults(train=g722.train, streams=4000, steps=50_000, out=g722_state.WEIGHTS)
     args = parser.parse_args(words)
     try:
         if not args.out.parent.is_dir():
@@ -81,11 +78,7 @@ def main(words: list[str] | None = None) -> None:
             [path for folder in folders for path in streams.recordings(folder)]
             for folders in (args.speech, args.music)
         )
-        if args.detector or args.g722:
-            trainer = detector if args.detector else g722
-            stored = trainer.train(speech, music, args.streams, args.steps)
-        else:
-            stored = as_stored(train(speech, music, args.streams, args.steps))
+        stored = args.train(speech, music, args.streams, args.steps)
         with replacing(args.out) as temporary, open(temporary, "wb") as file:
             np.savez(file, allow_pickle=False, **stored)
     except InputError as error:
