@@ -78,9 +78,11 @@ class Engine:
 
     def receive(self, audio: np.ndarray) -> np.ndarray:
         """Returns `audio` itself, unless a fade has to change it."""
-        if self.plan and len(audio):
+        if len(audio) == 0:
+            return audio
+        if self.plan:
             self._close_gap(self.plan)
-        return self._played(audio, False) if len(audio) else audio
+        return self._played(audio, False)
 
     def conceal(
         self, count: int, later: np.ndarray, offset: int = 0, hurry: bool = False

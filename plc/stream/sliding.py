@@ -17,7 +17,7 @@ from transports.kernels.types import Doubles, Flags, Floats, Floats2, Ints
 
 COMPONENTS, FRAMES = 6, 12  # more remember further back, at a cost in proportion
 MOST_LOST = 0.6  # a frame with more concealed than this would teach the model its own guesses
-_DETAIL_HZ, _POOLED_BINS = 4000, 16  # above this, the model takes so many bins as one
+_POOLED_BINS = 16  # above a timing's `detail_hz`, the model takes so many bins as one
 _FRAMES_AN_ATOM = FRAMES // COMPONENTS
 _ACTIVATION_UPDATES = 3  # to fit H to a frame that is being filled
 _PARTIAL_BINS = 15  # a partial may have grown or died since it was learnt
@@ -49,7 +49,7 @@ class Analysis(NamedTuple):
 @lru_cache(maxsize=64)
 def _analysis_for(profile: Profile) -> Analysis:
     bins = profile.tables.shape[1] + 1
-    detailed = min(bins, round(2 * (bins - 1) * _DETAIL_HZ / profile.rate))
+    detailed = min(bins, round(2 * (bins - 1) * profile.timing.detail_hz / profile.rate))
     weights = np.ones(detailed + len(range(detailed, bins, _POOLED_BINS)), f32)
     weights[0] = 0.5  # DC has no mirror
     return Analysis(profile.window, profile.tables, detailed, weights)

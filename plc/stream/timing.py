@@ -13,6 +13,7 @@ class Timing:
     frame_ms: float = 40  # longer resolves steady partials, shorter follows a moving pitch
     peak: float = 0.5  # where in the frame its window peaks; late favours the newest audio
     hop_ms: float = 40  # between updates of the sliding model; trades CPU for freshness
+    detail_hz: float = 4000  # up to where that model keeps each bin apart; costs in proportion
     order_ms: float = 12  # the span of the predictor that carries the model's covariance
     early_order_ms: float = 8  # the same before the last iteration
     blind_order_ms: float = 20  # the same with no future
@@ -60,13 +61,15 @@ STEADY = Timing(
 Changes = dict[str, Any]
 _NARROWBAND_HZ = 8000
 # Of speech, which there gains next to nothing from more.
-_NARROWBAND: Changes = {"iterations": 1, "order_ms": 8, "conditioned_ms": 4, "hop_ms": 160}
+_NARROWBAND: Changes = {"iterations": 1, "order_ms": 8, "conditioned_ms": 4}
+_NARROWBAND |= {"hop_ms": 160, "detail_hz": 1000}
 # For low quality, by steadiness. Speech then takes most of its pitch from the first guess.
 _LOW_SHORT: Changes = {"short_order": 256, "short_guess_order": 32, "short_lead_ms": 10}
 _LOW: dict[bool, Changes] = {
     False: {
         "frame_ms": 28,
         "hop_ms": 240,
+        "detail_hz": 1000,
         "order_ms": 4,
         "blind_order_ms": 8,
         "guess_ms": 4,

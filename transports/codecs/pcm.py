@@ -81,7 +81,7 @@ def encode(audio: np.ndarray, encoding: str) -> bytes:
     if encoding.startswith("f"):
         with np.errstate(over="ignore"):
             return audio.astype(_DTYPES[encoding]).tobytes()
-    values = audio.astype(np.float64).ravel()
+    values = np.asarray(audio, np.float64).ravel()
     if encoding in _LEVELS:
         codes = np.empty(len(values), np.uint8)
         _compress(values, encoding == "pcmu", codes)
