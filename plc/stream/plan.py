@@ -36,7 +36,7 @@ class Plan:
             return self._made[start : start + count]
         # Only a fade out of this plan reads past its end.
         future = context.future.T.astype(np.float64) * context.scale + context.offset
-        return np.pad(np.vstack([self._made, future]), ((0, count), (0, 0)), "edge")[start:][:count]
+        return np.vstack([self._made, future]).take(range(start, start + count), 0, mode="clip")
 
 
 class ModelPlan(Plan):

@@ -203,3 +203,16 @@ def test_memory_does_not_grow_with_the_stream(lookahead_ms):
         tracemalloc.stop()
     assert late - early < 20_000
     assert in_an_outage - early < 200_000
+
+
+@pytest.mark.parametrize("size", [1, 2, 7])
+def test_a_silent_channel_stays_silent_whatever_futures_its_fills_were_promised(size):
+    rng, concealer = np.random.default_rng(size), plc.Concealer(8000, 2)
+    audio = np.column_stack([chord(8000, 1), np.zeros(8000)])
+    for start in range(0, 400 * size, size):
+        block, future = np.split(audio[start : start + 3 * size], [size])
+        if rng.random() < 0.4:
+            out = concealer.fill(size, future, future_offset=int(rng.choice([0, 0, 5])))
+        else:
+            out = concealer.process(block)
+        assert np.abs(out[:, 1]).max() < 1e-6
