@@ -73,7 +73,9 @@ def test_a_wheel_starts_at_once(from_wheel, tmp_path):
 @pytest.mark.parametrize(("cpu", "build"), [("Nehalem", "_baseline"), ("Haswell", "_avx2")])
 def test_a_wheel_runs_on_an_old_cpu_and_uses_avx2_on_a_newer(from_wheel, cpu, build):
     emulated = (need_program("qemu-x86_64"), "-cpu", cpu, from_wheel / "python")
-    assert fill(*emulated)[:2] == (build, False)
+    # A choice of BLAS code that was made for the real CPU would crash numpy on the emulated one.
+    env = {name: value for name, value in OUTSIDE.items() if name != "OPENBLAS_CORETYPE"}
+    assert fill(*emulated, env=env)[:2] == (build, False)
 
 
 def test_a_read_only_install_starts_at_once_for_a_user_with_no_home(from_wheel):
