@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import samplerate
 
 from plc.errors import InputError
 from transports.codecs import g722, pcm
@@ -74,6 +73,8 @@ class Converter:
         self.ratio, self._channels = wanted.sample_rate / given.sample_rate, wanted.channels
         self._resampler = None
         if self.ratio != 1:
+            import samplerate
+
             self._resampler = samplerate.Resampler(_CONVERTER, wanted.channels)
         self._waiting = np.zeros((0, wanted.channels))
         self._owed = 0.0  # samples out

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from typing import NamedTuple
 
 from plc.errors import InputError
@@ -39,6 +40,8 @@ def open_output(shared: Shared, to: Endpoint) -> Output:
     """It fails now, and not when the first call comes."""
     config = shared.config
     open_codec(config.outgoing(TELEPHONE, to))  # refuses a codec that cannot be
+    if config.to_rate:  # now, and not while the first call waits
+        import_module("samplerate")
     if to.kind == "zeromq":
         return _open_zeromq(shared, to)
     if to.kind == "pipe":
